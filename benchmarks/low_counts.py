@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 import napari_nlpca as nl
-from napari_nlpca._noise.stabilise import stabiliser
+from napari_nlpca._pipeline.stabilise import stabiliser
 
 from .classic import header, load, parser, row
 

@@ -11,7 +11,7 @@ import napari_nlpca
 from napari_nlpca import layers, metrics
 from napari_nlpca._cli.app import app
 from napari_nlpca._methods import METHODS
-from napari_nlpca._methods.base import PRESETS, parameters
+from napari_nlpca._methods.base import PRESETS, filled, parameters
 
 
 def table(header, rows):
@@ -42,7 +42,7 @@ def _main_job_first(name):
 
 def method_parameters():
     for method in METHODS.values():
-        presets = [method()._filled(preset) for preset in PRESETS]
+        presets = [filled(method(), preset) for preset in PRESETS]
         rows = []
         for name, declared in parameters(method).items():
             values = (getattr(preset, name) for preset in presets)

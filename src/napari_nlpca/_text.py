@@ -1,4 +1,7 @@
-"""Text that people write: small files from any editor, and names that may be misspelt."""
+"""Text that people write: small files from any editor, and names that may be misspelt.
+
+A validating library would add to this: it neither folds case nor suggests the nearest name.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +12,11 @@ import os
 import re
 import secrets
 import stat
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+Stored = TypeVar("Stored")
 
 MAX_BYTES = 512 * 2**20  # Room for the two maps of a 48-megapixel camera.
 MAX_NESTING = 32
@@ -95,15 +100,47 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def check_version(version: object, newest: int) -> None:
-    """Refuse a stored format's version unless this release can read it."""
-    if type(version) is not int or version < 1:
+def check_header(content: object, name: str, newest: int) -> dict[str, Any]:
+    """The rest of `content`, once its format is seen to be `name` and its version readable."""
+    if not isinstance(content, Mapping):
+        raise ValueError(f"It must be a JSON object; got {shown(content)}.")
+    header = {str(key).casefold(): value for key, value in content.items()}
+    if header.get("format") != name:
+        raise ValueError(f"Its 'format' must be {name!r}; got {shown(header.get('format'))}.")
+    if type(version := header.get("version")) is not int or version < 1:
         raise ValueError(f"Its 'version' must be a whole number from 1; got {shown(version)}.")
     if version > newest:
         raise ValueError(
             f"It has version {shown(version)}, from a newer napari-nlpca; this one reads up to "
             f"version {newest}. Upgrade napari-nlpca."
         )
+    return {k: v for k, v in content.items() if str(k).casefold() not in ("format", "version")}
+
+
+def spelt(content: Mapping[str, Any], keys: Iterable[str], what: str) -> dict[str, Any]:
+    """`content` with each key spelt as in `keys`."""
+    values: dict[str, Any] = {}
+    for given, value in content.items():
+        key = choose(given, keys, what)
+        if key in values:
+            raise ValueError(f"{key!r} appears twice, in different spellings; keep one.")
+        values[key] = value
+    return values
+
+
+def load_json(path: str | os.PathLike[str], build: Callable[[Any], Stored], what: str) -> Stored:
+    """Build an object from a JSON file, naming the file in any refusal."""
+    content = read_json(path)
+    try:
+        return build(content)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Cannot use {os.fspath(path)} as {what}. {error}") from None
+
+
+def save_json(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
+    """Write one key a line, which is easier to read and edit than one number a line."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -161,7 +161,7 @@ def test_a_disk_that_fills_up_costs_neither_the_input_nor_the_work(nlpca, noisy)
     assert done.returncode == 1
     assert "error: in.tif: out.tif: cannot be written: File too large." in done.stderr
     assert names() == ["in.tif", "out.tif.unfinished"]
-    assert "8 of 8 pieces were finished" in nlpca(command).err
+    assert "8 of 8 frames or tiles were finished" in nlpca(command).err
     assert_array_equal(tifffile.imread("out.tif"), stack)
 
 

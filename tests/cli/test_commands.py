@@ -148,7 +148,7 @@ def test_assumptions_and_warnings_are_plain_lines(nlpca):
 
 
 def test_the_wait_for_the_compiler_is_explained_once(nlpca, noisy, monkeypatch):
-    monkeypatch.setattr("napari_nlpca._patches.compiler.compiling", lambda: True)
+    monkeypatch.setattr("napari_nlpca._parallel.progress.compiling.is_set", lambda: True)
     noisy()
     assert nlpca("denoise in.tif -o out.tif --noise 10").err.count("first run only") == 1
 

@@ -31,10 +31,10 @@ def interrupted(nlpca, noisy, monkeypatch):
     noisy(shape=(5, 40, 48))
     mark = Journal.mark
 
-    def until_third(journal, piece):
-        if piece == 2:
+    def until_third(journal, unit):
+        if unit == 2:
             raise KeyboardInterrupt
-        mark(journal, piece)
+        mark(journal, unit)
 
     with monkeypatch.context() as patch:
         patch.setattr(Journal, "mark", until_third)
@@ -68,7 +68,7 @@ def test_finished_frames_are_not_made_again(nlpca, interrupted, monkeypatch):
     monkeypatch.setattr(
         Pixels, "__setitem__", lambda *call: (stored.append(call[1][0]), store(*call))
     )
-    assert "2 of 5 pieces were finished" in nlpca(COMMAND).err
+    assert "2 of 5 frames or tiles were finished" in nlpca(COMMAND).err
     assert stored == [2, 3, 4]
 
 
@@ -102,7 +102,7 @@ def test_a_newer_versions_run_is_left_alone(nlpca, interrupted):
 
 def test_an_input_that_changes_during_the_run_gives_no_result(nlpca, noisy, monkeypatch):
     noisy()
-    monkeypatch.setattr(Journal, "mark", lambda _, piece: piece == 2 and noisy(seed=1))
+    monkeypatch.setattr(Journal, "mark", lambda _, unit: unit == 2 and noisy(seed=1))
     assert "changed while" in nlpca(COMMAND, status=1).err
     assert not list(Path().glob("out*"))
 

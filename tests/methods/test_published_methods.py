@@ -8,7 +8,8 @@ from scipy import ndimage
 from skimage import data
 
 from napari_nlpca._methods import METHODS, Acva, Bas, acva, block_matching, pid, windows
-from napari_nlpca._methods.base import PRESETS, Serial, parameters
+from napari_nlpca._methods.base import PRESETS, filled, parameters
+from tests.serial import Serial
 
 every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
@@ -43,7 +44,7 @@ class Ledger(Serial):
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_photograph_comes_out_well_above_the_best_blur(method, preset, camera):
     noisy, ledger = with_noise(camera), Ledger()
-    result = method()._filled(preset)._denoise(noisy, ledger)
+    result = filled(method(), preset)._denoise(noisy, ledger)
     assert result.dtype == np.float32
     assert error(result, camera) < best_blur(noisy, camera) - 1.5
     assert sum(ledger.shares) == pytest.approx(1)
@@ -54,14 +55,14 @@ def test_the_finest_stripes_survive_at_the_noise_level(method):
     y, x = np.indices((96, 96))
     clean = np.where(x < 48, np.cos(np.pi * y), np.cos(2.5 * x + y)) * 1.5
     noisy = with_noise(clean)
-    result = method()._filled("balanced")._denoise(noisy, Serial())
+    result = filled(method(), "balanced")._denoise(noisy, Serial())
     assert error(result, clean) < best_blur(noisy, clean) - 8
 
 
 @every_method
 @pytest.mark.parametrize("shape", [(1, 1), (2, 30), (13, 5)])
 def test_any_shape_of_constant_frame_is_unchanged(method, shape):
-    result = method()._filled("fast")._denoise(np.full(shape, 7, np.float32), Serial())
+    result = filled(method(), "fast")._denoise(np.full(shape, 7, np.float32), Serial())
     np.testing.assert_allclose(result, np.full(shape, 7), rtol=1e-5)
 
 
@@ -69,7 +70,7 @@ def test_any_shape_of_constant_frame_is_unchanged(method, shape):
 @pytest.mark.parametrize("contrast", [1e3, 1e5, 1e7])
 def test_a_contrast_near_float32s_limit_does_no_harm(method, contrast, camera):
     clean = camera[:48, :48] * contrast / 10
-    result = method()._filled("balanced")._denoise(with_noise(clean), Serial())
+    result = filled(method(), "balanced")._denoise(with_noise(clean), Serial())
     assert np.sqrt(np.mean((result - clean) ** 2)) < 1.5 + 1e-6 * contrast
 
 
@@ -77,10 +78,10 @@ def test_a_contrast_near_float32s_limit_does_no_harm(method, contrast, camera):
 @pytest.mark.parametrize("end", ["low", "high"])
 def test_each_parameter_works_at_the_ends_of_its_range(method, end, camera):
     noisy = with_noise(camera[:40, :45])
-    usual = method()._filled("fast")._denoise(noisy, Serial())
+    usual = filled(method(), "fast")._denoise(noisy, Serial())
     assert error(usual, camera[:40, :45]) < -3
     for name, declared in parameters(method).items():
-        result = method(**{name: getattr(declared, end)})._filled("fast")._denoise(noisy, Serial())
+        result = filled(method(**{name: getattr(declared, end)}), "fast")._denoise(noisy, Serial())
         assert error(result, camera[:40, :45]) < 3, name
 
 
@@ -93,12 +94,12 @@ def test_parameters_are_checked_and_frozen(method):
             method(patch=wrong)
     with pytest.raises(dataclasses.FrozenInstanceError):
         method().patch = 5
-    assert type(method(patch=np.int64(5))._filled("best").patch) is int
+    assert type(filled(method(patch=np.int64(5)), "best").patch) is int
 
 
 def test_a_preset_fills_only_what_is_unset():
-    filled = Acva(step=50)._filled("best")
-    assert (filled.step, filled.window, filled.patch) == (50, 128, 8)
+    full = filled(Acva(step=50), "best")
+    assert (full.step, full.window, full.patch) == (50, 128, 8)
 
 
 def test_the_suboptimal_gain_solves_equation_17():
@@ -121,7 +122,7 @@ def test_pid_alone_beats_the_best_blur_and_improves_bas(camera):
     noisy = with_noise(camera)
     assert error(pid.progressive(noisy, Serial(), 1), camera) < best_blur(noisy, camera) - 2
     with_pid, without = (
-        error(Bas(pid_share=share)._filled("fast")._denoise(noisy, Serial()), camera)
+        error(filled(Bas(pid_share=share), "fast")._denoise(noisy, Serial()), camera)
         for share in (0.5, 0)
     )
     assert with_pid < without - 0.05

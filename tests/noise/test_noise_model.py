@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._noise.model import NoiseModel, cropped, from_dict, scaled, to_dict
 
 STORED = Path(__file__).parents[1] / "stored" / "noise-model-v1.json"
 rng = np.random.default_rng(0)
@@ -42,14 +42,14 @@ def test_a_saved_model_loads_back_exactly(tmp_path, model):
     loaded = NoiseModel.load(tmp_path / "model.json")
     assert loaded == model
     assert hash(loaded) == hash(model)
-    assert loaded._to_dict() == model._to_dict()
+    assert to_dict(loaded) == to_dict(model)
     assert [other == model for other in MODELS].count(True) == 1
 
 
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.kind)
 def test_scaling_multiplies_the_variance(model):
     levels = np.array([0.5, 120, 900])
-    np.testing.assert_allclose(model._scaled(0.25).variance(levels), model.variance(levels) / 4)
+    np.testing.assert_allclose(scaled(model, 0.25).variance(levels), model.variance(levels) / 4)
 
 
 def test_one_pixel_of_a_map_tells_models_apart():
@@ -57,8 +57,8 @@ def test_one_pixel_of_a_map_tells_models_apart():
     changed[2, 3] += 1
     other = dataclasses.replace(CAMERA, offset_map=changed)
     assert other != CAMERA
-    assert other._to_dict(maps=False) != CAMERA._to_dict(maps=False)
-    assert other._cropped(slice(3, 6), slice(8)) == CAMERA._cropped(slice(3, 6), slice(8))
+    assert to_dict(other, maps=False) != to_dict(CAMERA, maps=False)
+    assert cropped(other, slice(3, 6), slice(8)) == cropped(CAMERA, slice(3, 6), slice(8))
 
 
 def test_a_model_does_not_share_its_arrays():
@@ -84,14 +84,14 @@ def test_the_stored_file_opens_even_after_a_windows_editor(tmp_path, encoding):
 def test_a_typed_file_needs_only_the_datasheets_numbers():
     header = {"format": "napari-nlpca noise model", "version": 1}
     typed = {"Kind": "Poisson-Gaussian", "gain": 2, "read noise": 3, "offset": 100}
-    assert NoiseModel._from_dict(header | typed) == NoiseModel.poisson_gaussian(2, 3, 100)
+    assert from_dict(header | typed) == NoiseModel.poisson_gaussian(2, 3, 100)
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
         ({"version": 2, "colour": 1}, "version 2.*Upgrade"),
-        ({"format": "napari-nlpca settings"}, "format is 'napari-nlpca settings'"),
+        ({"format": "napari-nlpca settings"}, "got 'napari-nlpca settings'"),
         ({"gian": 2}, "'gian'. Did you mean 'gain'"),
         ({"GAIN": 2}, "twice"),
         ({"kind": "poison-gaussian"}, "Did you mean 'poisson-gaussian'"),
@@ -118,7 +118,7 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, change, cause):
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
 @given(
-    key=st.sampled_from(sorted(CAMERA._to_dict())),
+    key=st.sampled_from(sorted(to_dict(CAMERA))),
     value=st.recursive(
         st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
         lambda inner: (
@@ -129,11 +129,11 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, change, cause):
 )
 def test_any_content_is_refused_cleanly_or_survives_a_round_trip(tmp_path_factory, key, value):
     path = tmp_path_factory.getbasetemp() / "model.json"
-    path.write_text(json.dumps(CAMERA._to_dict() | {key: value}))
+    path.write_text(json.dumps(to_dict(CAMERA) | {key: value}))
     model = CAMERA
     with contextlib.suppress(ValueError):
         model = NoiseModel.load(path)
-    assert NoiseModel._from_dict(model._to_dict()) == model
+    assert from_dict(to_dict(model)) == model
 
 
 @pytest.mark.parametrize("sigma", [-1, np.nan, np.inf, 1e200, "3", True, None])

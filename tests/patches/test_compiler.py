@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 
-from napari_nlpca._patches.compiler import compiling, kernel
+from napari_nlpca._parallel.progress import compiling
+from napari_nlpca._patches.compiler import kernel
 from napari_nlpca._patches.lanes import zeros
 
 
@@ -12,7 +13,7 @@ def test_a_kernel_with_nowhere_to_be_cached_still_runs():
     namespace = {}
     exec("def double(x): return 2 * x", namespace)  # No source file, so no folder for a cache.
     assert kernel(namespace["double"])(4) == 8
-    assert not compiling()
+    assert not compiling.is_set()
 
 
 def test_zeros_start_on_a_cache_line():

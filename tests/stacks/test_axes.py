@@ -25,7 +25,7 @@ def test_channels_and_frames_partition_the_array():
     layout = Layout.of((2, 6, 3, 4, 5, 7), "cxtszy")
     image = np.zeros(layout.shape, int)
     for channel in range(layout.channels):
-        for index in layout.frame_indices(channel):
+        for index in (layout.frame_index(n, channel) for n in range(layout.frames)):
             assert layout.channel_of(index) == channel
             image[layout.key(index)] += 1
     assert (layout.channels, layout.frames, layout.frame_shape) == (6, 15, (7, 6))

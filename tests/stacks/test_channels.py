@@ -56,7 +56,7 @@ def test_a_mosaic_is_denoised_as_four_planes_with_one_model(rng, shape):
 
 def test_the_sample_is_pairs_from_all_along_the_stack(recorder):
     image = recorder((1001, 512, 512))
-    frames = [piece.frame[0] for piece in sample(image, Layout.of(image.shape), 0)]
+    frames = [crop.frame[0] for crop in sample(image, Layout.of(image.shape), 0)]
     assert [frame + 1 for frame in frames[::2]] == frames[1::2]
     assert len(frames) == 8
     assert frames[0] < 333 < 666 < frames[-1]
@@ -64,8 +64,8 @@ def test_the_sample_is_pairs_from_all_along_the_stack(recorder):
 
 def test_the_sample_of_a_huge_frame_comes_from_all_over_it(recorder):
     image = recorder((20000, 20000))
-    pieces = sample(image, Layout.of(image.shape), 0)
-    assert len({(p.rows.start // 10000, p.cols.start // 10000) for p in pieces}) == 4
+    crops = sample(image, Layout.of(image.shape), 0)
+    assert len({(p.rows.start // 10000, p.cols.start // 10000) for p in crops}) == 4
 
 
 def test_blank_frames_are_passed_over(rng):

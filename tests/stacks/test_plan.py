@@ -80,11 +80,14 @@ def test_units_computed_anywhere_equal_the_run(lopsided, rng, small_tiles):
     plan = Plan.of(image, Settings(lopsided, neighbors=1))
     out, order = np.zeros(image.shape, np.float32), []
 
-    def finished(unit):
-        order.append(unit.number)
-        np.testing.assert_array_equal(out[unit.index], copy.deepcopy(plan).compute(image, unit))
+    def finished(number):
+        order.append((unit := plan.units[number]).number)
+        np.testing.assert_array_equal(
+            out[unit.index],
+            copy.deepcopy(plan).region(image, unit.frame, unit.rows, unit.cols, workers=1),
+        )
 
-    plan.run(image, out, units=plan.units[4:], workers=3, finished=finished)
+    plan.run(image, out, numbers=range(4, 12), workers=3, finished=finished)
     assert order == list(range(4, 12))
     assert not out[0].any()
 

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import napari_nlpca as nl
 from napari_nlpca._methods import METHODS
+from napari_nlpca._methods.base import filled
+from napari_nlpca._noise.model import to_dict
 from napari_nlpca._stacks.plan import Plan
 from napari_nlpca._stacks.record import read_record
 from napari_nlpca._stacks.settings import Settings
@@ -63,7 +65,7 @@ def test_case_does_not_matter_and_missing_keys_take_their_defaults(tmp_path):
     ("content", "cause"),
     [
         ([], "JSON object"),
-        (CAMERA._to_dict(), "'format' must be 'napari-nlpca settings'"),
+        (to_dict(CAMERA), "'format' must be 'napari-nlpca settings'"),
         ({**HEADER, "version": "1"}, "whole number"),
         ({**HEADER, "version": 2, "novelty": 1}, "version 2, from a newer napari-nlpca"),
         ({**HEADER, "neighbours": 1}, "Did you mean 'neighbors'"),
@@ -108,7 +110,7 @@ def test_a_record_repeats_the_result(scene, rng):
     image = rng.poisson(scene[:64, :64], (2, 64, 64))
     record = json.loads(json.dumps(Plan.of(image, Settings(preset="fast", neighbors=1)).record()))
     assert (record["package_version"], record["noise_estimated"]) == (nl.__version__, True)
-    assert record["parameters"]["step"] == nl.Acva()._filled("fast").step
+    assert record["parameters"]["step"] == filled(nl.Acva(), "fast").step
     repeated = nl.denoise(image, **read_record(record).keywords())
     np.testing.assert_array_equal(repeated, nl.denoise(image, preset="fast", neighbors=1))
     with pytest.raises(ValueError, match="newer napari-nlpca"):

@@ -24,7 +24,10 @@ def test_layers_are_scored_against_the_reference(session, noisy, clean):
     session.press(widget.run, widget)
     assert list(widget.scores) == ["noisy", "last frame"]
     assert list(widget.scores["noisy"]) == scores(clean[2], noisy[2], np.ptp(clean))
-    assert widget.table.rows()[1][:2] == ["last frame", f"{20 * np.log10(np.ptp(clean)):.2f}"]
+    assert widget.table.rows()[1][:2] == [
+        "last frame",
+        f"{20 * np.log10(np.ptp(clean)):.2f}",
+    ]
     assert "Left out: 1" in widget.status.value
 
     widget.frames.value, widget.data_range.value = "stack", "255"

@@ -1,8 +1,8 @@
-"""Run the pieces of a result on a dask.distributed cluster.
+"""Run the units of a result on a dask.distributed cluster.
 
-No pixel passes through the scheduler. A task is a few paths and the numbers of some pieces; the
-worker opens the input, reads the settings from the draft's folder, and stores the pieces there.
-Storing a piece twice does no harm, so dask may repeat the tasks of a worker that it has lost.
+No pixel passes through the scheduler. A task is a few paths and the numbers of some units; the
+worker opens the input, reads the settings from the draft's folder, and stores the units there.
+Storing a unit twice does no harm, so dask may repeat the tasks of a worker that it has lost.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ def _check_address(address: str) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Order:
+class Assignment:
     """What a worker needs to know of a result. Its paths are absolute."""
 
     token: str
@@ -104,14 +104,14 @@ class Cluster:
         job: Job,
         plan: Plan,
         draft: Draft,
-        pieces: NDArray[np.intp],
+        units: NDArray[np.intp],
         progress: Callable[[int, int], object],
         finished: Callable[[int], object],
         report: Report,
     ) -> None:
-        """Have the workers store `pieces` in `draft`, and call `finished` with each."""
+        """Have the workers store `units` in `draft`, and call `finished` with each."""
         members = tuple(member.absolute() for member in job.entry.members)
-        order = Order(
+        order = Assignment(
             secrets.token_hex(8),
             __version__,
             dataclasses.replace(job.entry, path=job.entry.path.absolute(), members=members),
@@ -121,19 +121,19 @@ class Cluster:
         with writing(draft.target.path):
             dataclasses.replace(plan.settings, noise=plan.models).save(order.settings)
         size = max(_TASK_PIXELS // math.prod(plan.chunks), 1)
-        size = min(size, math.ceil(len(pieces) / self._window(report)) or 1)
-        tasks = (pieces[start : start + size].tolist() for start in range(0, len(pieces), size))
+        size = min(size, math.ceil(len(units) / self._window(report)) or 1)
+        tasks = (units[start : start + size].tolist() for start in range(0, len(units), size))
         done = 0
         for stored in self._results(order, tasks, report):
-            for piece in stored:
-                finished(piece)
+            for unit in stored:
+                finished(unit)
             done += len(stored)
-            progress(done, len(pieces))
+            progress(done, len(units))
 
     def _results(
-        self, order: Order, tasks: Iterator[list[int]], report: Report
+        self, order: Assignment, tasks: Iterator[list[int]], report: Report
     ) -> Iterator[Sequence[int]]:
-        """The pieces of each task as it ends, and none several times a second meanwhile."""
+        """The units of each task as it ends, and none several times a second meanwhile."""
         from distributed import KilledWorker
 
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -147,7 +147,7 @@ class Cluster:
                     key = f"nlpca-{order.token}-{task[0]}"
                     if self.client.status != "running":
                         raise self._lost()
-                    future = self.client.submit(store_pieces, order, task, key=key)
+                    future = self.client.submit(store_units, order, task, key=key)
                     future.add_done_callback(ended.put)
                     flying.add(future)
                 if not flying:
@@ -183,18 +183,17 @@ class Cluster:
         return ClusterError("The connection to the dask scheduler was lost.")
 
 
-def store_pieces(order: Order, pieces: list[int]) -> list[int]:
+def store_units(order: Assignment, numbers: list[int]) -> list[int]:
     """A worker's task. It uses one thread, since dask runs a task on each of the worker's."""
     image, plan, pixels = _prepared(order)
-    units = [plan.units[piece] for piece in pieces]
     # dask cannot stop a running task. One left over from a stopped run must not write into the
     # next run's draft, so it fails as soon as its settings are gone.
-    plan.run(image, pixels, units=units, workers=1, progress=lambda *_: order.settings.stat())
-    return pieces
+    plan.run(image, pixels, numbers=numbers, workers=1, progress=lambda *_: order.settings.stat())
+    return numbers
 
 
 @functools.lru_cache(maxsize=2)
-def _prepared(order: Order) -> tuple[FileArray, Plan, Pixels]:
+def _prepared(order: Assignment) -> tuple[FileArray, Plan, Pixels]:
     if order.version != __version__:
         raise ClusterError(
             f"A worker has napari-nlpca {__version__}, but this machine has {order.version}. "

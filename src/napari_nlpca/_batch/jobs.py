@@ -24,7 +24,8 @@ from napari_nlpca._files.target import Target
 from napari_nlpca._stacks import record
 from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.plan import checked_layout, result_dtype
-from napari_nlpca._stacks.settings import Settings, check_header
+from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._text import check_header
 
 
 class Report(Protocol):

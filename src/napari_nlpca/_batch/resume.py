@@ -6,8 +6,8 @@ loses nothing but the work done so far.
 | In the folder | Content |
 | --- | --- |
 | `run.json` | What is being made: the JSON object below |
-| `finished` | A character for each piece (a frame, or a tile of one): `1` once it is stored |
-| `image/0` | The pixels: a Zarr array with one chunk for each piece |
+| `finished` | A character for each unit (a frame, or a tile of one): `1` once it is stored |
+| `image/0` | The pixels: a Zarr array with one chunk for each unit |
 | `lock` | Locked by the operating system while a run is at work |
 | `settings-*.json` | On a cluster, the settings file that the workers read |
 
@@ -16,7 +16,7 @@ loses nothing but the work done so far.
 | `format` | `"napari-nlpca unfinished run"` |
 | `version` | `1`. A higher version is left alone, with a message that says to upgrade. |
 | `record` | The record that the result will carry |
-| `chunks` | The rows and columns of a piece |
+| `chunks` | The rows and columns of a unit |
 
 The record in a result file has one more key, `run`, by which a command knows its own results:
 
@@ -40,8 +40,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._files.errors import FileError, reading, writing
-from napari_nlpca._stacks.settings import check_header
-from napari_nlpca._text import read_json, shown, write_atomically
+from napari_nlpca._text import check_header, read_json, shown, write_atomically
 
 FORMAT = "napari-nlpca unfinished run"
 VERSION = 1
@@ -87,7 +86,7 @@ def difference(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str | None
 
 
 class Journal:
-    """Which pieces of the unfinished result in `folder` are stored."""
+    """Which units of the unfinished result in `folder` are stored."""
 
     def __init__(self, folder: Path) -> None:
         self._state = folder / "run.json"
@@ -118,20 +117,20 @@ class Journal:
             return "the noise estimate comes out differently here"
         return None
 
-    def begin(self, record: Mapping[str, Any], chunks: Sequence[int], pieces: int) -> None:
+    def begin(self, record: Mapping[str, Any], chunks: Sequence[int], units: int) -> None:
         """Note that a run has begun. The state comes last, so that it vouches for the rest."""
         content = {"format": FORMAT, "version": VERSION, "record": record, "chunks": list(chunks)}
         with writing(self._state.parent):
-            self._marks.write_bytes(b"0" * pieces)
+            self._marks.write_bytes(b"0" * units)
             write_atomically(self._state, json.dumps(content, indent=1) + "\n")
 
     def finished(self) -> NDArray[np.bool_]:
-        """For each piece, whether it is stored."""
+        """For each unit, whether it is stored."""
         marks = self._marks.read_bytes() if self._marks.is_file() else b""
         return np.frombuffer(marks, np.uint8) == ord("1")
 
-    def mark(self, piece: int) -> None:
-        """Note that `piece` is stored. One byte is written whole or not at all."""
+    def mark(self, unit: int) -> None:
+        """Note that `unit` is stored. One byte is written whole or not at all."""
         with writing(self._state.parent), self._marks.open("r+b") as file:
-            file.seek(piece)
+            file.seek(unit)
             file.write(b"1")

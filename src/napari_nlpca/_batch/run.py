@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
-from typing import Any, overload
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from napari_nlpca._batch.cluster import Cluster, ClusterError, connect
 from napari_nlpca._batch.jobs import Batch, Job, Output, Planner, Report
@@ -15,7 +14,7 @@ from napari_nlpca._batch.resume import Journal, fingerprint
 from napari_nlpca._files import FileError, Source
 from napari_nlpca._files.draft import Draft
 from napari_nlpca._stacks.plan import Plan
-from napari_nlpca._stacks.tiles import Unit, tile_shape
+from napari_nlpca._stacks.tiles import tile_shape
 
 
 def run_batch(batch: Batch, report: Report) -> None:
@@ -24,22 +23,22 @@ def run_batch(batch: Batch, report: Report) -> None:
     jobs = planner.jobs()
     if not jobs:
         return
-    meter = _Meter(sum(output.work for job in jobs for output in job.outputs), report)
+    workload = _Workload(sum(output.work for job in jobs for output in job.outputs), report)
     with connect(batch.scheduler) if batch.scheduler else contextlib.nullcontext() as cluster:
         for job in jobs:
             report.begin(job.entry.path)
-            meter.allot(sum(output.work for output in job.outputs))
+            workload.allotted = sum(output.work for output in job.outputs)
             try:
                 source = planner.open(job.entry)[job.image].with_axes(batch.settings.axes)
-                _Run(batch, job, source, cluster, meter, report).make_outputs()
+                _Run(batch, job, source, cluster, workload, report).make_outputs()
             except ClusterError:
                 raise
             except Exception as error:  # whatever it was, it must not cost the other files
                 report.failed(error)
-            meter.forgo(meter.allotted)
+            workload.forgo(workload.allotted)
 
 
-class _Meter:
+class _Workload:
     """The work of a batch. Work that need not be done leaves the total, to keep the rate true."""
 
     def __init__(self, total: float, report: Report) -> None:
@@ -47,9 +46,6 @@ class _Meter:
         self._report = report
         self._done = 0.0
         self.allotted = 0.0
-
-    def allot(self, work: float) -> None:
-        self.allotted = work
 
     def forgo(self, work: float) -> None:
         self.allotted -= work
@@ -71,26 +67,6 @@ class _Meter:
         return progress
 
 
-class _Remaining(Sequence[Unit]):
-    """The `units` with the given `numbers`, made only when they are asked for."""
-
-    def __init__(self, units: Sequence[Unit], numbers: NDArray[np.intp]) -> None:
-        self._units = units
-        self._numbers = numbers
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    @overload
-    def __getitem__(self, place: int) -> Unit: ...
-    @overload
-    def __getitem__(self, place: slice) -> Sequence[Unit]: ...
-    def __getitem__(self, place: int | slice) -> Unit | Sequence[Unit]:
-        if isinstance(place, slice):
-            return _Remaining(self._units, self._numbers[place])
-        return self._units[int(self._numbers[place])]
-
-
 class _Run:
     """One job, from its opened `source` to its results."""
 
@@ -100,14 +76,14 @@ class _Run:
         job: Job,
         source: Source,
         cluster: Cluster | None,
-        meter: _Meter,
+        workload: _Workload,
         report: Report,
     ) -> None:
         self._batch = batch
         self._job = job
         self._source = source
         self._cluster = cluster
-        self._meter = meter
+        self._workload = workload
         self._report = report
         self._plan: Plan | None = None
 
@@ -136,7 +112,7 @@ class _Run:
                         self._job.entry.path,
                         "changed while it was being denoised. Run again once it is complete.",
                     )
-                draft.finish(record, overwrite=self._batch.overwrite, tick=self._meter.tick)
+                draft.finish(record, overwrite=self._batch.overwrite, tick=self._workload.tick)
             except BaseException:
                 if journal.finished().any():
                     draft.release()
@@ -154,7 +130,7 @@ class _Run:
                 self._source.data,
                 self._job.settings,
                 workers=self._batch.workers,
-                progress=self._meter.tick,
+                progress=self._workload.tick,
             )
         return self._plan
 
@@ -167,36 +143,38 @@ class _Run:
                 f"With the axes {self._source.axes} each channel has one frame, so there are no "
                 "neighbours to use. Give the axes if that is wrong."
             )
-        pieces, tile = len(plan.units), tile_shape(plan.layout.frame_shape)
+        units, tile = len(plan.units), tile_shape(plan.layout.frame_shape)
         begun = journal.read() is not None
         obstacle = journal.obstacle(record, tile) if begun else None
         if obstacle:
             self._report.note(f"Starting {output.target.path} afresh, because {obstacle}.")
         finished = journal.finished()
-        if begun and not obstacle and len(finished) == pieces and draft.resume():
-            self._report.note(f"Continuing: {finished.sum()} of {pieces} pieces were finished.")
+        if begun and not obstacle and len(finished) == units and draft.resume():
+            self._report.note(
+                f"Continuing: {finished.sum()} of {units} frames or tiles were finished."
+            )
         else:
             draft.begin()
-            journal.begin(record, tile, pieces)
+            journal.begin(record, tile, units)
 
         left = np.flatnonzero(~journal.finished())
-        work = output.work * len(left) / pieces
-        self._meter.forgo(output.work - work)
-        progress = self._meter.counting(work)
+        work = output.work * len(left) / units
+        self._workload.forgo(output.work - work)
+        progress = self._workload.counting(work)
         if self._cluster:
             self._cluster.run(self._job, plan, draft, left, progress, journal.mark, self._report)
         else:
             plan.run(
                 self._source.data,
                 draft.pixels,
-                units=_Remaining(plan.units, left),
+                numbers=left,
                 workers=self._batch.workers,
                 progress=progress,
-                finished=lambda unit: journal.mark(unit.number),
+                finished=journal.mark,
             )
 
     def _label(self, output: Output, draft: Draft) -> None:
-        from napari_nlpca._stacks.labels import cluster_labels
+        from napari_nlpca._api.functions import cluster_labels
 
         draft.begin()
         cluster_labels(
@@ -206,5 +184,5 @@ class _Run:
             max_clusters=self._batch.max_clusters,
             out=draft.pixels,
             workers=self._batch.workers,
-            progress=self._meter.counting(output.work),
+            progress=self._workload.counting(output.work),
         )

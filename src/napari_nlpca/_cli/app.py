@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 from napari_nlpca._cli.terminal import Terminal, emit, explain
 from napari_nlpca._methods import METHODS
-from napari_nlpca._methods.base import PRESETS, parameters
+from napari_nlpca._methods.base import PRESETS, filled, parameters
 from napari_nlpca._text import choose
 
 
@@ -157,7 +157,7 @@ def denoise(
     ] = None,
     axes: Axes = None,
     neighbors: Annotated[
-        int | None, Option(metavar="N", help="Frames on each side that lend patches. Default: 0.")
+        int | None, Option(metavar="N", help="Frames on each side to fuse with. Default: 0.")
     ] = None,
     bayer: Annotated[
         bool | None, Option("--bayer/--no-bayer", help="The frames are a camera's raw mosaic.")
@@ -212,7 +212,7 @@ def denoise(
         from napari_nlpca._stacks.limits import check_count, worker_count
 
         if max_clusters is not None:
-            from napari_nlpca._stacks.cluster_table import MAX_CLUSTERS
+            from napari_nlpca._labels.table import MAX_CLUSTERS
 
             check_count(max_clusters, "--max-clusters", 1, MAX_CLUSTERS)
             if not labels:
@@ -317,7 +317,7 @@ def methods(
             emit(f"{method.name}: {method.summary}")
             emit(f"  {method.citation} doi:{method.doi}")
             for key, declared in parameters(method).items():
-                values = [getattr(method()._filled(preset), key) for preset in PRESETS]
+                values = [getattr(filled(method(), preset), key) for preset in PRESETS]
                 by_preset = ", ".join(
                     f"{preset} {'auto' if value is None else f'{value:g}'}"
                     for preset, value in zip(PRESETS, values, strict=True)

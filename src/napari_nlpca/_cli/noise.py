@@ -31,7 +31,7 @@ from napari_nlpca._cli.terminal import Terminal, emit
 from napari_nlpca._files import FileError, Source, open_image
 from napari_nlpca._files.catalogue import entries_among, find_entries, kind_of
 from napari_nlpca._files.errors import writing
-from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._noise.model import NoiseModel, to_dict
 from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.limits import fits_in_memory
@@ -85,7 +85,7 @@ def report_camera(
     overwrite: bool,
 ) -> None:
     """Calibrate a camera, and print and perhaps save its noise model."""
-    from napari_nlpca._noise.calibration import calibrate_camera
+    from napari_nlpca._estimation.calibration import calibrate_camera
 
     lit, dark = _stacks(flats), _stacks(darks)
     files = [] if save is None else [save]
@@ -142,14 +142,14 @@ def _check_free(files: Sequence[Path], read: Sequence[Path], *, overwrite: bool)
 
 
 def _mean(image: Any, layout: Layout, channel: int) -> float:
-    pixels = np.concatenate([piece.pixels.ravel() for piece in sample(image, layout, channel)])
+    pixels = np.concatenate([crop.pixels.ravel() for crop in sample(image, layout, channel)])
     finite = pixels[np.isfinite(pixels)]
     return float(finite.mean(dtype=np.float64)) if finite.size else 0.0
 
 
 def _channel(name: str | None, level: float, model: NoiseModel) -> dict[str, Any]:
     sigma = math.sqrt(model.variance(level))
-    return {"name": name, "level": level, "sigma": sigma, "model": model._to_dict(maps=False)}
+    return {"name": name, "level": level, "sigma": sigma, "model": to_dict(model, maps=False)}
 
 
 def _deliver(

@@ -17,6 +17,8 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 from rich.text import Text
 
+from napari_nlpca._parallel.progress import compiling
+
 _LOG_SECONDS = 10  # between lines of progress where there is no terminal to draw a bar on
 _COMPILING = "Compiling for this processor. This happens on the first run only; please wait."
 
@@ -94,8 +96,7 @@ class Terminal:
         self._once("note", text, "cyan")
 
     def progress(self, done: float, total: float) -> None:
-        compiler = sys.modules.get("napari_nlpca._patches.compiler")
-        if getattr(compiler, "compiling", bool)() and _COMPILING not in self._said:
+        if compiling.is_set() and _COMPILING not in self._said:
             self._said.add(_COMPILING)
             self.say("note", _COMPILING, "cyan")
         name = printable(self._subject.name if self._subject else "")

@@ -63,7 +63,7 @@ def _stack_key(file: DicomFile) -> Hashable:
 def open_dicom(path: Path, paths: Sequence[Path]) -> Source:
     """The one stack that the files `paths` hold, which the user knows as `path`."""
     files = sorted(map(DicomFile, paths), key=lambda f: int(f.header.get("InstanceNumber") or 0))
-    slices = [piece for file in files for piece in file.slices()]
+    slices = [plane for file in files for plane in file.slices()]
     slices, sizes, steps, remarks = _arrange(files[0], slices)
     first, header = slices[0].read(), files[0].header
     dtype = _dtype(slices)
@@ -90,10 +90,10 @@ def _arrange(
     """Put slices in order. Also gives the sizes of the axes before Y, their steps and remarks."""
     if len(slices) == 1:
         return slices, {}, {}, []
-    if all(piece.depth is not None for piece in slices):
+    if all(plane.depth is not None for plane in slices):
         # Sorting is stable, so the visits to one position stay in the order of acquisition.
-        def depth(piece: Slice) -> float:
-            return round(piece.depth or 0, 3)
+        def depth(plane: Slice) -> float:
+            return round(plane.depth or 0, 3)
 
         visits = [list(same) for _, same in itertools.groupby(sorted(slices, key=depth), depth)]
         if len(visits) > 1:
@@ -107,9 +107,9 @@ def _arrange(
                 )
             if len({len(same) for same in visits}) > 1:
                 remarks.append("Some positions occur more often than others; all were stacked.")
-                visits = [[piece] for same in visits for piece in same]
+                visits = [[plane] for same in visits for plane in same]
             sizes = {"T": len(visits[0])} if len(visits[0]) > 1 else {}
-            ordered = [piece for volume in zip(*visits, strict=True) for piece in volume]
+            ordered = [plane for volume in zip(*visits, strict=True) for plane in volume]
             return ordered, sizes | {"Z": len(visits)}, valid_steps(Z=(gap, "mm")), remarks
 
     header = file.header
@@ -128,12 +128,12 @@ def _dtype(slices: Sequence[Slice]) -> np.dtype[Any]:
     """The smallest usual type that holds every value that rescaling can give."""
     file = slices[0].file
     stored = file.read(slices[0].index).dtype
-    rescalings = {(piece.slope, piece.intercept) for piece in slices}
-    signs = {piece.file.header.get("PixelRepresentation") for piece in slices}
+    rescalings = {(plane.slope, plane.intercept) for plane in slices}
+    signs = {plane.file.header.get("PixelRepresentation") for plane in slices}
     if rescalings == {(1, 0)} and len(signs) == 1:
         return stored
     if stored.kind != "f" and all(n.is_integer() for pair in rescalings for n in pair):
-        span = 2 ** max(piece.file.header.BitsStored for piece in slices)
+        span = 2 ** max(plane.file.header.BitsStored for plane in slices)
         ends = [end for sign in signs for end in (-span // 2 * sign, span - 1 - span // 2 * sign)]
         values = [slope * end + intercept for slope, intercept in rescalings for end in ends]
         for kind in (np.int16, np.int32):

@@ -1,7 +1,7 @@
 """A result while it is being made.
 
 Until it is whole, the result ``NAME`` lives in the folder ``NAME.unfinished``, as a Zarr array with
-one chunk for each piece of work. Threads and machines can then write their pieces independently,
+one chunk for each frame or tile. Threads and machines can then write their chunks independently,
 and no half-written file ever has the result's name: it takes that name in one rename, at the end.
 """
 

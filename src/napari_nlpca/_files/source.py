@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from napari_nlpca._colour import frame_axes
 from napari_nlpca._files.errors import FileError
 from napari_nlpca._files.lazy import FileArray
 from napari_nlpca._files.units import Step
@@ -105,8 +106,7 @@ def distinct_axes(axes: str) -> str:
 
 def array_axes(shape: Sequence[int]) -> str:
     """The axes of a bare array: a last axis of length 3 or 4 is colour, as in napari."""
-    frame = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) else "YX"
-    return frame.rjust(len(shape), UNNAMED)
+    return frame_axes(shape).rjust(len(shape), UNNAMED)
 
 
 def record_to_text(record: Mapping[str, Any]) -> str:

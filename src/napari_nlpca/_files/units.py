@@ -6,30 +6,30 @@ import math
 from typing import Any, NamedTuple
 
 
-class Unit(NamedTuple):
+class Spellings(NamedTuple):
     ome: str
     imagej: str
     aliases: tuple[str, ...] = ()
 
 
 LENGTHS = {
-    "picometer": Unit("pm", "pm"),
-    "angstrom": Unit("Å", "angstrom", ("\\u00c5", "\\u212b", "a")),
-    "nanometer": Unit("nm", "nm", ("nanometre",)),
-    "micrometer": Unit("µm", "micron", ("um", "\\u00b5m", "\\u03bcm", "micrometre")),
-    "millimeter": Unit("mm", "mm", ("millimetre",)),
-    "centimeter": Unit("cm", "cm", ("centimetre",)),
-    "meter": Unit("m", "meter", ("metre",)),
-    "inch": Unit("in", "inch", ("inches",)),
+    "picometer": Spellings("pm", "pm"),
+    "angstrom": Spellings("Å", "angstrom", ("\\u00c5", "\\u212b", "a")),
+    "nanometer": Spellings("nm", "nm", ("nanometre",)),
+    "micrometer": Spellings("µm", "micron", ("um", "\\u00b5m", "\\u03bcm", "micrometre")),
+    "millimeter": Spellings("mm", "mm", ("millimetre",)),
+    "centimeter": Spellings("cm", "cm", ("centimetre",)),
+    "meter": Spellings("m", "meter", ("metre",)),
+    "inch": Spellings("in", "inch", ("inches",)),
 }
 DURATIONS = {
-    "nanosecond": Unit("ns", "ns"),
-    "microsecond": Unit("µs", "us", ("usec", "\\u00b5s")),
-    "millisecond": Unit("ms", "ms", ("msec",)),
-    "second": Unit("s", "sec"),
-    "minute": Unit("min", "min"),
-    "hour": Unit("h", "hour", ("hr",)),
-    "day": Unit("d", "day"),
+    "nanosecond": Spellings("ns", "ns"),
+    "microsecond": Spellings("µs", "us", ("usec", "\\u00b5s")),
+    "millisecond": Spellings("ms", "ms", ("msec",)),
+    "second": Spellings("s", "sec"),
+    "minute": Spellings("min", "min"),
+    "hour": Spellings("h", "hour", ("hr",)),
+    "day": Spellings("d", "day"),
 }
 UNITS = LENGTHS | DURATIONS
 

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from .. import _patches as patches
-from .adaptive_clustering import CLUSTER_SIZE, MERGE_THRESHOLD, RANK_MARGIN, cluster, noise_edge
+from . import adaptive_clustering as paper
+from .adaptive_clustering import cluster, noise_edge
 from .base import Method, Presets, parameter, presets
 from .windows import slide, taper
 
@@ -41,16 +42,16 @@ class AcPt(Method):
     patch: int = parameter(int, 3, 12, "Side of a patch, in pixels.")
     tile: int = parameter(int, 64, 512, "Side of the largest region that is clustered as a whole.")
     views: int = parameter(int, 1, 4, "Mirror images that are clustered separately and averaged.")
-    cluster_size: int = parameter(*CLUSTER_SIZE)
+    cluster_size: int = parameter(*paper.CLUSTER_SIZE)
     iterations: int = parameter(int, 1, 20, "Iterations of K-means.")
-    merge_threshold: float = parameter(*MERGE_THRESHOLD)
-    rank_margin: float = parameter(*RANK_MARGIN)
+    merge_threshold: float = parameter(*paper.MERGE_THRESHOLD)
+    rank_margin: float = parameter(*paper.RANK_MARGIN)
     half_width: int = parameter(
         int, 1, 20, "Coefficients on each side that give a coefficient its local power."
     )
 
     _presets: ClassVar[Presets] = presets(
-        dict(patch=8, cluster_size=64, merge_threshold=13, rank_margin=1.1, half_width=3),
+        paper.COMMON | dict(half_width=3),
         fast=dict(tile=144, views=1, cluster_size=144, iterations=2),
         balanced=dict(tile=272, views=2, iterations=5),
         best=dict(tile=512, views=4, iterations=6),

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from .. import _patches as patches
-from .adaptive_clustering import CLUSTER_SIZE, MERGE_THRESHOLD, RANK_MARGIN, cluster, noise_edge
+from . import adaptive_clustering as paper
+from .adaptive_clustering import cluster, noise_edge
 from .base import Method, Presets, parameter, presets
 from .windows import slide, taper
 
 if TYPE_CHECKING:
     from .base import Frame, Runner
 
-_LARGE, _FACTOR = 200, 0.7  # L_T and rho of Algorithm 1
 _HALF_WIDTHS = np.array([2, 4, 7], np.int32)  # H of the ICI rule
 _CONFIDENCE = 1.0  # Gamma of Eq. 11
 _BETA = 0.7  # of Eq. 17
@@ -54,21 +54,20 @@ class Acva(Method):
     step: int = parameter(
         int, 8, 256, "Distance between windows. Smaller is slower and a little cleaner."
     )
-    cluster_size: int = parameter(*CLUSTER_SIZE)
+    cluster_size: int = parameter(*paper.CLUSTER_SIZE)
     iterations: int = parameter(int, 1, 50, "Iterations of K-means.")
-    merge_threshold: float = parameter(*MERGE_THRESHOLD)
-    rank_margin: float = parameter(*RANK_MARGIN)
+    merge_threshold: float = parameter(*paper.MERGE_THRESHOLD)
+    rank_margin: float = parameter(*paper.RANK_MARGIN)
 
     _presets: ClassVar[Presets] = presets(
-        dict(patch=8, cluster_size=64, merge_threshold=13, rank_margin=1.1),
+        paper.COMMON,
         fast=dict(patch=7, window=134, step=128, cluster_size=144, iterations=3),
         balanced=dict(window=104, step=64, iterations=6),
-        best=dict(window=128, step=32, iterations=10, merge_threshold=16),
+        best=dict(window=128, step=32, iterations=10, merge_threshold=paper.THRESHOLD),
     )
 
-    def _denoise(self, frame: Frame, run: Runner, share: float = 1.0) -> Frame:
-        sizes = {"window": self.window, "step": self.step, "patch": self.patch}
-        return slide(frame, self._estimate, run, share=share, **sizes)
+    def _denoise(self, frame: Frame, run: Runner) -> Frame:
+        return slide(frame, self._estimate, run, self.window, self.step, self.patch)
 
     def _estimate(self, window: Frame) -> patches.Estimates:
         """Algorithm 2, for one window."""
@@ -79,8 +78,8 @@ class Acva(Method):
             cluster_size=self.cluster_size,
             iterations=self.iterations,
             threshold=self.merge_threshold,
-            large=_LARGE,
-            factor=_FACTOR,
+            large=paper.LARGE,
+            factor=paper.FACTOR,
         )
         components = patches.decompose(tile, groups, self.rank_margin * noise_edge(groups))  # Eq. 7
         bands = patches.project(tile, groups, components)  # Eq. 9

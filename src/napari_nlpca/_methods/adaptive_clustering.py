@@ -11,12 +11,20 @@ from .. import _patches as patches
 if TYPE_CHECKING:
     from .base import Frame
 
+# From the paper: xi, L_T and rho of Algorithm 1, mu of Eq. 7, and the size of a small cluster.
+THRESHOLD, LARGE, FACTOR, EDGE_MARGIN, PATCHES_PER_CLUSTER = 16.0, 200, 0.7, 1.1, 64
+
 # The parameters that both methods have, as arguments of `parameter`.
 CLUSTER_SIZE = int, 16, 1024, "Mean patches in a cluster before merging."
 MERGE_THRESHOLD = float, 0, 200, "Clusters merge below this squared distance, in noise variances."
 RANK_MARGIN = float, 0.5, 5, "A component is kept above this many times the strongest of noise."
 
-_FEATURES = 16  # K-means sees a window's leading components. The rest is nearly all noise.
+#: What their presets have in common. The threshold is fitted.
+COMMON = dict(
+    patch=8, cluster_size=PATCHES_PER_CLUSTER, merge_threshold=13, rank_margin=EDGE_MARGIN
+)
+
+FEATURES = 16  # K-means sees a window's leading components. The rest is nearly all noise.
 _SAMPLE = 24  # patches for each centre while the centres settle
 
 
@@ -62,9 +70,9 @@ def _first_clusters(count: int) -> int:
 def _features(tile: Frame, everything: patches.Groups) -> Frame:
     """Every patch's coefficients in the leading components of a sample of them."""
     sample = patches.Groups.of_equal_size(everything.corners[None, ::11], everything.patch)
-    components = patches.decompose(tile, sample, 0, most=_FEATURES)
+    components = patches.decompose(tile, sample, 0, most=FEATURES)
     if not components.ranks[0]:  # The sample is constant.
-        return np.zeros((len(everything.corners), _FEATURES), np.float32)
+        return np.zeros((len(everything.corners), FEATURES), np.float32)
     return patches.project(tile, everything, components).coefficients[: len(everything.corners)]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _patches as patches
 from .acva import Acva
-from .base import Method, Presets, parameter, presets
+from .base import Method, Part, Presets, apply, filled, parameter, presets
 from .block_matching import Search, filter_groups, papers_sigma
 from .pid import progressive
 from .windows import Window, crop, extend, taper
@@ -94,10 +94,10 @@ class Bas(Method):
 
     def _pilot(self, frame: Frame, run: Runner, share: float) -> Frame:
         """ACVA and PID err in different places, so that their mean is better than either."""
-        acva = Acva()._filled("balanced")
+        own = 0.03 * share if self.pid_share else share
+        pilot = apply(filled(Acva(), "balanced"), frame, Part(run, own))
         if not self.pid_share:
-            return acva._denoise(frame, run, share)
-        pilot = acva._denoise(frame, run, 0.03 * share)
+            return pilot
         return pilot + self.pid_share * (progressive(frame, run, 0.97 * share) - pilot)
 
     def _estimate(

@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 
 if TYPE_CHECKING:
     import numpy as np
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 
 class Runner(Protocol):
-    """Runs a method's independent pieces of work, on however many threads."""
+    """Runs a method's independent items of work, on however many threads."""
 
     def map(
         self, work: Callable[[Item], Result], items: Sequence[Item], share: float = 1.0
@@ -30,13 +30,17 @@ class Runner(Protocol):
         """Yield ``work(item)`` in the order of `items`, which are `share` of the frame's work."""
 
 
-class Serial:
-    """The runner that does everything on the calling thread."""
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """The runner for a method that is only `share` of the frame's work."""
+
+    run: Runner
+    share: float
 
     def map(
         self, work: Callable[[Item], Result], items: Sequence[Item], share: float = 1.0
     ) -> Iterator[Result]:
-        return map(work, items)
+        return self.run.map(work, items, self.share * share)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,17 +92,23 @@ class Method(ABC):
                 raise ValueError(f"{wanted}; got {value!r}.")
             object.__setattr__(self, name, int(float(value)) if whole else float(value))
 
-    def _filled(self, preset: str) -> Self:
-        """Fill the unset parameters from `preset`. Those that follow the noise level stay None."""
-        unset = {k: v for k, v in self._presets[preset].items() if getattr(self, k) is None}
-        return dataclasses.replace(self, **unset)
-
     @abstractmethod
     def _denoise(self, frame: Frame, run: Runner) -> Frame:
         """Denoise a finite float32 frame, of any size, whose noise is white with variance 1.
 
         The parameters must have been filled from a preset.
         """
+
+
+def filled(method: Method, preset: str) -> Method:
+    """Fill the unset parameters from `preset`. Those that follow the noise level stay None."""
+    unset = {k: v for k, v in method._presets[preset].items() if getattr(method, k) is None}
+    return dataclasses.replace(method, **unset)
+
+
+def apply(method: Method, frame: Frame, run: Runner) -> Frame:
+    """What a `filled` method makes of a frame whose noise is white with variance 1."""
+    return method._denoise(frame, run)
 
 
 def parameters(method: type[Method]) -> dict[str, Parameter]:

@@ -16,7 +16,7 @@ from .windows import Window, average
 if TYPE_CHECKING:
     from .base import Frame, Runner
 
-_REFERENCES = 16  # A piece of work has up to this many reference patches along each axis.
+_REFERENCES = 16  # A item of work has up to this many reference patches along each axis.
 
 # The papers choose sizes by sigma on a 0-255 scale. Their test images have about this standard
 # deviation on that scale, which turns a signal-to-noise ratio into their sigma.
@@ -59,13 +59,13 @@ def filter_groups(
         ]
 
     def work(
-        piece: tuple[tuple[slice, NDArray[np.int32]], ...],
+        item: tuple[tuple[slice, NDArray[np.int32]], ...],
     ) -> tuple[Window, patches.Estimates]:
-        (down, rows), (across, columns) = piece
+        (down, rows), (across, columns) = item
         corners = patches.match(guide[down, across], rows, columns, patch, radius, group)
         return (down, across), estimate(
             (down, across), patches.Groups.of_equal_size(corners, patch)
         )
 
-    pieces = list(itertools.product(*map(stretches, guide.shape)))
-    return average(guide.shape, run.map(work, pieces, share))
+    items = list(itertools.product(*map(stretches, guide.shape)))
+    return average(guide.shape, run.map(work, items, share))

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _ITERATIONS = 30
 _COOLING = 1.533  # Each iteration narrows the range kernel by this, and widens the spatial one.
 _RATE = 0.567 * math.log(_COOLING)
-_PIXELS = 4096  # in one piece of work
+_PIXELS = 4096  # in one item of work
 _GUIDED_SHARE = 0.25  # of the time
 
 

@@ -52,13 +52,12 @@ def slide(
     frame: Frame,
     estimate: Callable[[Frame], patches.Estimates],
     run: Runner,
-    *,
     window: int,
     step: int,
     patch: int,
+    *,
     views: int = 1,
     narrowest: int | None = None,
-    share: float = 1.0,
 ) -> Frame:
     """Average `estimate` over windows `step` apart, the last one flush with the frame's edge.
 
@@ -78,11 +77,11 @@ def slide(
             for start in [*starts, last]
         ]
 
-    def work(piece: tuple[slice, slice, Window]) -> tuple[Window, patches.Estimates]:
-        rows, columns, mirror = piece
+    def work(item: tuple[slice, slice, Window]) -> tuple[Window, patches.Estimates]:
+        rows, columns, mirror = item
         sums, weights = estimate(extended[rows, columns][mirror])
         return (rows, columns), patches.Estimates(sums[mirror], weights[mirror])
 
     height, width = extended.shape
-    pieces = list(itertools.product(spans(height), spans(width), _MIRRORS[:views]))
-    return crop(average(extended.shape, run.map(work, pieces, share)), frame.shape)
+    items = list(itertools.product(spans(height), spans(width), _MIRRORS[:views]))
+    return crop(average(extended.shape, run.map(work, items)), frame.shape)

@@ -1,1 +1,1 @@
-"""Noise: its description, its estimation, and the transforms that make it white and even."""
+"""What a noise model is, and its file."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from napari_nlpca._noise import model_file
-from napari_nlpca._text import choose, shown
+from napari_nlpca._text import choose, load_json, save_json, shown
 
 KINDS = ("gaussian", "poisson-gaussian", "speckle", "curve")
 MAX_CURVE_POINTS = 4096
@@ -165,60 +165,21 @@ class NoiseModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, maps included, as a JSON file that `load` reads back exactly."""
-        model_file.write(path, self._to_dict())
+        save_json(path, to_dict(self))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
+    def load(cls, path: str | os.PathLike[str]) -> NoiseModel:
         """Read a model that `save` wrote."""
-        return model_file.read(path, cls._from_dict)
-
-    def _to_dict(self, *, maps: bool = True) -> dict[str, Any]:
-        """The content of the file. Without `maps`, their digests stand in for their pixels."""
-        return model_file.encode(self._values(), maps=maps)
-
-    @classmethod
-    def _from_dict(cls, content: object) -> Self:
-        return cls(**model_file.decode(content, [f.name for f in dataclasses.fields(cls)]))
-
-    def _scaled(self, factor: float) -> Self:
-        """The same noise with `factor` times the variance."""
-        root = math.sqrt(factor)
-        return dataclasses.replace(
-            self,
-            gain=self.gain * factor,
-            intercept=self.intercept * factor,
-            contrast=self.contrast * root,
-            read_noise=None if self.read_noise is None else self.read_noise * root,
-            curve=None if self.curve is None else (self.curve[0], self.curve[1] * factor),
-            variance_map=None if self.variance_map is None else self.variance_map * factor,
-        )
-
-    def _cropped(self, rows: slice, cols: slice) -> Self:
-        """The model for a part of the frame."""
-        if self._map_shape is None:
-            return self
-        return dataclasses.replace(
-            self,
-            offset_map=None if self.offset_map is None else self.offset_map[rows, cols],
-            variance_map=None if self.variance_map is None else self.variance_map[rows, cols],
-        )
-
-    @property
-    def _map_shape(self) -> tuple[int, ...] | None:
-        """The shape that frames must have, if the model has maps."""
-        return next((m.shape for m in (self.offset_map, self.variance_map) if m is not None), None)
-
-    def _values(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return load_json(path, from_dict, "a noise model")
 
     def __eq__(self, other: object) -> bool:
         """Whether both describe the same noise, in whatever words."""
         if not isinstance(other, NoiseModel):
             return NotImplemented
-        theirs = other._values()
+        theirs = vars(other)
         return all(
             np.array_equal(value, theirs[name])
-            for name, value in self._values().items()
+            for name, value in vars(self).items()
             if name != "description"
         )
 
@@ -227,7 +188,7 @@ class NoiseModel:
 
     def __repr__(self) -> str:
         parts = []
-        for name, value in self._values().items():
+        for name, value in vars(self).items():
             if name == "curve" and value is not None:
                 parts.append(f"curve=<{len(value[0])} points>")
             elif isinstance(value, np.ndarray):
@@ -237,6 +198,50 @@ class NoiseModel:
                     f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
                 )
         return f"NoiseModel({', '.join(parts)})"
+
+
+# The package's own interface to a model. As functions, they stay out of the public class.
+
+
+def to_dict(model: NoiseModel, *, maps: bool = True) -> dict[str, Any]:
+    """The content of the file. Without `maps`, their digests stand in for their pixels."""
+    return model_file.encode(vars(model), maps=maps)
+
+
+def from_dict(content: object) -> NoiseModel:
+    return NoiseModel(
+        **model_file.decode(content, [f.name for f in dataclasses.fields(NoiseModel)])
+    )
+
+
+def scaled(model: NoiseModel, factor: float) -> NoiseModel:
+    """The same noise with `factor` times the variance."""
+    root = math.sqrt(factor)
+    return dataclasses.replace(
+        model,
+        gain=model.gain * factor,
+        intercept=model.intercept * factor,
+        contrast=model.contrast * root,
+        read_noise=None if model.read_noise is None else model.read_noise * root,
+        curve=None if model.curve is None else (model.curve[0], model.curve[1] * factor),
+        variance_map=None if model.variance_map is None else model.variance_map * factor,
+    )
+
+
+def cropped(model: NoiseModel, rows: slice, cols: slice) -> NoiseModel:
+    """The model for a part of the frame."""
+    if map_shape(model) is None:
+        return model
+    return dataclasses.replace(
+        model,
+        offset_map=None if model.offset_map is None else model.offset_map[rows, cols],
+        variance_map=None if model.variance_map is None else model.variance_map[rows, cols],
+    )
+
+
+def map_shape(model: NoiseModel) -> tuple[int, ...] | None:
+    """The shape that frames must have, if the model has maps."""
+    return next((m.shape for m in (model.offset_map, model.variance_map) if m is not None), None)
 
 
 def _number(value: object, name: str, *, signed: bool = True) -> float:

@@ -29,36 +29,17 @@ from __future__ import annotations
 
 import base64
 import hashlib
-import json
-import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._text import check_version, choose, read_json, shown, write_atomically
+from napari_nlpca._text import check_header, shown, spelt
 
 FORMAT = "napari-nlpca noise model"
 VERSION = 1
 _MAPS = ("offset_map", "variance_map")
-
-Model = TypeVar("Model")
-
-
-def write(path: str | os.PathLike[str], content: Mapping[str, Any]) -> None:
-    """Write one key a line, which is easier to read and edit than one number a line."""
-    lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def read(path: str | os.PathLike[str], build: Callable[[object], Model]) -> Model:
-    """Build a model from the file's content, naming the file in any refusal."""
-    content = read_json(path)
-    try:
-        return build(content)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"Cannot use {os.fspath(path)} as a noise model. {error}") from None
 
 
 def encode(values: Mapping[str, Any], *, maps: bool) -> dict[str, Any]:
@@ -74,31 +55,15 @@ def encode(values: Mapping[str, Any], *, maps: bool) -> dict[str, Any]:
 
 def decode(content: object, fields: Sequence[str]) -> dict[str, Any]:
     """A model's fields from the file's content. The model checks their values."""
-    if not isinstance(content, Mapping):
-        raise ValueError(f"A noise model is a JSON object; got {shown(content)}.")
-    # A newer file may have keys that are unknown here, so its version is the thing to report.
-    _check_header({str(key).casefold(): value for key, value in content.items()})
-    values = {
-        choose(key, ["format", "version", *fields], "key"): value for key, value in content.items()
-    }
-    if len(values) < len(content):
-        raise ValueError("A key appears twice, in different spellings; keep one.")
-    for required in ("format", "version", "kind"):
-        if required not in values:
-            raise ValueError(f"The key {required!r} is missing; save the model again.")
-    del values["format"], values["version"]
+    values = spelt(check_header(content, FORMAT, VERSION), fields, "key")
+    if "kind" not in values:
+        raise ValueError("The key 'kind' is missing; save the model again.")
     for name in _MAPS:
         if values.get(name) is not None:
             values[name] = _decode_map(values[name], name)
     if "intercept" not in values:
         values["intercept"] = _implied_intercept(values)
     return values
-
-
-def _check_header(content: Mapping[str, Any]) -> None:
-    if content.get("format", FORMAT) != FORMAT:
-        raise ValueError(f"Its format is {shown(content['format'])}, not {FORMAT!r}.")
-    check_version(content.get("version", VERSION), VERSION)
 
 
 def _implied_intercept(values: Mapping[str, Any]) -> float:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 
+from napari_nlpca._parallel.progress import compiling
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # numba renews a cached kernel only when the kernel's own file changes. Kernels also take code
@@ -35,15 +37,12 @@ class _Compilations(event.Listener):
 
     def on_start(self, event: event.Event) -> None:
         self.running += 1
+        compiling.set()
 
     def on_end(self, event: event.Event) -> None:
         self.running = max(self.running - 1, 0)
+        if not self.running:
+            compiling.clear()
 
 
-_compilations = _Compilations()
-event.register("numba:compile", _compilations)
-
-
-def compiling() -> bool:
-    """Whether numba is compiling now. Loading from its cache does not count."""
-    return _compilations.running > 0
+event.register("numba:compile", _Compilations())

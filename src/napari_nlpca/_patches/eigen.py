@@ -7,6 +7,8 @@ its vector, and the reflections applied to that vector. None of them branches on
 is what lets different matrices share the instructions.
 
 The last axis of every array is the lane. Matrices have trace 1, so that tolerances are absolute.
+
+LAPACK finds every eigenpair of one matrix at a time, which is several times slower at these sizes.
 """
 
 from __future__ import annotations

@@ -1,1 +1,1 @@
-"""The one driver: input checks, axes, frames, tiles, threads, progress and dask."""
+"""The driver: settings, axes, tiles, limits, dask and the record. It does no image processing."""

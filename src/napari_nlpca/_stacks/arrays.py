@@ -6,7 +6,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,22 @@ def fetch(image: Any, key: tuple[int | slice, ...]) -> Any:
     # dask's default would leave a pool of threads behind for each of ours. A scheduler that the
     # user has set up is respected, since it may be the only one that can reach the data.
     return part.compute(scheduler=get_scheduler() or "synchronous")
+
+
+class Watched:
+    """The part of `array` at `index`. A call before each read lets a long job be stopped."""
+
+    def __init__(
+        self, array: Any, index: tuple[int, ...] = (), reading: Callable[[], object] = bool
+    ) -> None:
+        self._array, self._index, self._reading = array, index, reading
+        self.shape = tuple(array.shape[len(index) :])
+        self.dtype, self.ndim = np.dtype(array.dtype), len(self.shape)
+
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        self._reading()
+        key = key if isinstance(key, tuple) else (key,)
+        return np.asarray(fetch(self._array, (*self._index, *key)))
 
 
 def cast(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -11,8 +11,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import fetch
-from .limits import MAX_AXES, MAX_CHANNELS, MAX_FRAMES, MAX_SIDE
+from napari_nlpca._colour import frame_axes
+from napari_nlpca._stacks.arrays import fetch
+from napari_nlpca._stacks.limits import MAX_AXES, MAX_CHANNELS, MAX_FRAMES, MAX_SIDE
 
 #: The position of a frame along every axis but Y and X, in the array's order.
 FrameIndex = tuple[int, ...]
@@ -40,7 +41,7 @@ def check_axes(axes: object) -> str:
 
 
 def _guess(shape: tuple[int, ...]) -> str:
-    frame = "YXS" if len(shape) > 2 and shape[-1] in (3, 4) else "YX"
+    frame = frame_axes(shape)
     leading = len(shape) - len(frame)
     return ("T" if leading == 1 else "Q" * leading) + frame
 
@@ -144,11 +145,9 @@ class Layout:
         of_channel = iter(unravel(channel, self._lengths(channels=True)))
         return tuple(next(of_channel if axis in "CS" else of_frame) for axis in self.outer_axes)
 
-    def frame_indices(self, channel: int | None = None) -> Iterator[FrameIndex]:
-        """The frames of `channel` in order; by default every frame, those of alpha included."""
-        if channel is None:
-            return itertools.product(*map(range, self.outer_shape))
-        return (self.frame_index(number, channel) for number in range(self.frames))
+    def frame_indices(self) -> Iterator[FrameIndex]:
+        """Every frame in order, those of alpha included."""
+        return itertools.product(*map(range, self.outer_shape))
 
     def channel_of(self, index: FrameIndex) -> int | None:
         """The channel that a frame belongs to, or None for alpha."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from .axes import Layout
+from napari_nlpca._stacks.axes import Layout
 
 #: The rows and columns of each plane. Which colour is where does not matter.
 PLANES = tuple((slice(row, None, 2), slice(col, None, 2)) for row in (0, 1) for col in (0, 1))

@@ -11,9 +11,9 @@ import numpy as np
 from dask.array.overlap import overlap
 from numpy.typing import NDArray
 
-from . import tiles
-from .axes import Key
-from .plan import Plan
+from napari_nlpca._stacks import tiles
+from napari_nlpca._stacks.axes import Key
+from napari_nlpca._stacks.plan import Plan
 
 
 def denoise_lazily(image: da.Array, plan: Plan) -> da.Array:

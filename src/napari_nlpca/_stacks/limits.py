@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from napari_nlpca._parallel.pool import cores
 
 MAX_AXES = 16
 MAX_SIDE = 2**21
@@ -27,7 +28,11 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A result would not fit in memory."""
+    """A result would not fit in memory. `remedy` is for a script; a widget has its own."""
+
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}".strip())
+        self.cause = cause
 
 
 def check_count(value: object, name: str, low: int, high: int) -> int:
@@ -42,10 +47,7 @@ def check_count(value: object, name: str, low: int, high: int) -> int:
 
 def worker_count(workers: int | None) -> int:
     """How many threads to use: `workers`, or one for each core that this process may run on."""
-    if workers is not None:
-        return check_count(workers, "workers", 1, MAX_WORKERS)
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+    return cores() if workers is None else check_count(workers, "workers", 1, MAX_WORKERS)
 
 
 def available_memory() -> int:

@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._noise.model import KINDS, NoiseModel
+from napari_nlpca._noise.model import KINDS, NoiseModel, map_shape
+from napari_nlpca._parallel.pool import map_tasks
+from napari_nlpca._parallel.progress import Progress, stage
+from napari_nlpca._stacks import bayer as mosaic
+from napari_nlpca._stacks.arrays import warn
+from napari_nlpca._stacks.axes import FrameIndex, Layout
 from napari_nlpca._text import choose, shown
-
-from . import bayer as mosaic
-from .arrays import warn
-from .axes import FrameIndex, Layout
-from .pool import Progress, map_tasks, standing
 
 Noise = float | NoiseModel | Sequence[float | NoiseModel] | None
 
-#: Pixels of a channel that an estimate uses at most, and in how many pieces.
+#: Pixels of a channel that an estimate uses at most, and in how many crops.
 SAMPLE_PIXELS = 2**21
-SAMPLE_PIECES = 64
-# The side of the pieces that are cut from frames too large to use whole.
-_PIECE = 512
-# Blank pieces are passed over, until this many times the sample has been read.
+SAMPLE_CROPS = 64
+# The side of the crops that are cut from frames too large to use whole.
+_CROP = 512
+# Blank crops are passed over, until this many times the sample has been read.
 _PATIENCE = 4
 _NOTABLE_CLIPPING = 0.01
 # The steps of the R2 sequence, which covers a square evenly however early it is stopped.
@@ -37,7 +37,7 @@ _GOLDEN = 0.6180339887498949
 
 
 @dataclasses.dataclass(frozen=True)
-class Piece:
+class Crop:
     """A frame, or a part of one, that was read to stand for its channel."""
 
     frame: FrameIndex
@@ -103,20 +103,20 @@ def channel_models(
     reading = threading.Lock()
 
     def estimate(channel: int, _: object) -> tuple[NoiseModel, str]:
-        from napari_nlpca._noise.estimate import fit_noise
+        from napari_nlpca._estimation.estimate import fit_noise
 
         with reading:
-            pieces = sample(image, layout, channel, mask=mask)
-        frames = [piece.pixels.astype(np.float64, order="C") for piece in pieces]
+            crops = sample(image, layout, channel, mask=mask)
+        frames = [crop.pixels.astype(np.float64, order="C") for crop in crops]
         if bayer:
             model = fit_noise(mosaic.pooled(frames), kind="poisson-gaussian")
         else:
-            masks = None if mask is None else [piece.mask for piece in pieces]
+            masks = None if mask is None else [crop.mask for crop in crops]
             model = fit_noise(frames, kind=kind, masks=masks)
-        return model, _clipping(pieces, model)
+        return model, _clipping(crops, model)
 
     channels = range(layout.channels)
-    found = map_tasks(estimate, channels, workers=workers, progress=standing(progress, 0, 1))
+    found = map_tasks(estimate, channels, workers=workers, progress=stage(progress, 0, 0, 1))
     for channel, (_, clipping) in enumerate(found):
         if clipping:
             warn(
@@ -127,12 +127,12 @@ def channel_models(
     return [model for model, _ in found]
 
 
-def _clipping(pieces: Sequence[Piece], model: NoiseModel) -> str:
+def _clipping(crops: Sequence[Crop], model: NoiseModel) -> str:
     """How much of a sample is clipped, in words; nothing if it is too little to matter."""
     findings = []
     for limit, word in zip(model.clip, ("cut off", "saturated"), strict=True):
         if limit is not None:
-            share = np.mean([np.mean(piece.values == limit) for piece in pieces if piece.varies])
+            share = np.mean([np.mean(crop.values == limit) for crop in crops if crop.varies])
             if share > _NOTABLE_CLIPPING:
                 findings.append(f"{share:.0%} of its pixels are {word} at {limit:g}")
     return " and ".join(findings)
@@ -150,35 +150,35 @@ def _given_models(
         )
     models = [one if isinstance(one, NoiseModel) else NoiseModel.gaussian(one) for one in each]
     for model in models:
-        if model._map_shape not in (None, layout.frame_shape):
+        if map_shape(model) not in (None, layout.frame_shape):
             raise ValueError(
-                f"The noise model has per-pixel maps of shape {model._map_shape}, but the frames "
+                f"The noise model has per-pixel maps of shape {map_shape(model)}, but the frames "
                 f"have shape {layout.frame_shape}. Calibrate with the same region of the sensor."
             )
     return models
 
 
-def sample(image: Any, layout: Layout, channel: int, *, mask: Any = None) -> list[Piece]:
-    """Pieces of one shape from all over a channel, in pairs of consecutive frames if it has them.
+def sample(image: Any, layout: Layout, channel: int, *, mask: Any = None) -> list[Crop]:
+    """Crops of one shape from all over a channel, in pairs of consecutive frames if it has them.
 
-    The choice depends only on the layout, the mask and which pieces are blank, and the reading is
+    The choice depends only on the layout, the mask and which crops are blank, and the reading is
     bounded however large the image. `mask` has the shape of a frame or of the image.
     """
     area = _Area(layout, mask)
     pair = 2 if layout.frames > 1 else 1
     shape = area.shape
     if pair * math.prod(shape) > SAMPLE_PIXELS:
-        rows = min(shape[0], max(_PIECE, _PIECE**2 // shape[1]))
-        shape = rows, min(shape[1], _PIECE**2 // rows)
-    wanted = min(SAMPLE_PIECES, SAMPLE_PIXELS // math.prod(shape)) // pair
-    groups: list[list[Piece]] = []
-    blank: list[Piece] = []
+        rows = min(shape[0], max(_CROP, _CROP**2 // shape[1]))
+        shape = rows, min(shape[1], _CROP**2 // rows)
+    wanted = min(SAMPLE_CROPS, SAMPLE_PIXELS // math.prod(shape)) // pair
+    groups: list[list[Crop]] = []
+    blank: list[Crop] = []
     for frames, rows_, cols in itertools.islice(area.places(channel, shape), _PATIENCE * wanted):
         group = [
-            Piece(f, rows_, cols, layout.read(image, f, rows_, cols), area.mask(f, rows_, cols))
+            Crop(f, rows_, cols, layout.read(image, f, rows_, cols), area.mask(f, rows_, cols))
             for f in frames
         ]
-        if any(piece.varies for piece in group):
+        if any(crop.varies for crop in group):
             groups.append(group)
         else:
             blank = blank or group
@@ -237,7 +237,7 @@ class _Area:
             ]
         grid = (len(pairs), self.shape[0] // shape[0], self.shape[1] // shape[1])
         for pair, *cell in _spread(grid):
-            # Pieces start on even pixels, where a Bayer mosaic's pattern begins.
+            # Crops start on even pixels, where a Bayer mosaic's pattern begins.
             top, left = (
                 origin + (place * (side - length) // max(count - 1, 1)) // 2 * 2
                 for origin, place, side, length, count in zip(
@@ -251,7 +251,7 @@ class _Area:
 def _spread(grid: tuple[int, int, int]) -> Iterator[tuple[int, ...]]:
     """The cells of a 3-D grid, each once, so that the first few already lie far apart."""
     seen: set[tuple[int, ...]] = set()
-    for step in range(64 * SAMPLE_PIECES * _PATIENCE):
+    for step in range(64 * SAMPLE_CROPS * _PATIENCE):
         cell = tuple(
             int((0.5 + step * stride) % 1 * count)
             for stride, count in zip((_GOLDEN, *_STEPS), grid, strict=True)

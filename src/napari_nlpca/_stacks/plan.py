@@ -1,4 +1,4 @@
-"""A checked run, with its noise models, that can be carried out here or piece by piece anywhere."""
+"""A checked run, with its noise models, that can be carried out here or unit by unit anywhere."""
 
 from __future__ import annotations
 
@@ -11,16 +11,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._noise.model import NoiseModel
-
-from . import bayer, tiles
-from .arrays import as_image, cast, check_out, check_range, warn
-from .axes import ALL, FrameIndex, Layout
-from .noise import channel_models
-from .pool import Progress, Task, map_tasks, run_tasks
-from .record import make_record
-from .settings import Settings
-from .tiles import Unit
+from napari_nlpca._methods.base import apply, filled
+from napari_nlpca._noise.model import NoiseModel, cropped
+from napari_nlpca._parallel.pool import Task, map_tasks, run_tasks
+from napari_nlpca._parallel.progress import Progress
+from napari_nlpca._stacks import bayer, tiles
+from napari_nlpca._stacks.arrays import as_image, cast, check_out, check_range, warn
+from napari_nlpca._stacks.axes import ALL, FrameIndex, Layout
+from napari_nlpca._stacks.noise import channel_models
+from napari_nlpca._stacks.record import make_record
+from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._stacks.tiles import Unit
 
 
 def result_dtype(image: Any, settings: Settings) -> np.dtype[Any]:
@@ -73,7 +74,7 @@ class Plan:
 
     @property
     def units(self) -> Sequence[Unit]:
-        """The independent pieces of the output, in the order of its frames."""
+        """The independent units of the output, in the order of its frames."""
         return tiles.Units(self.layout)
 
     @property
@@ -82,48 +83,51 @@ class Plan:
         sides = dict(zip("YX", tiles.tile_shape(self.layout.frame_shape), strict=True))
         return tuple(sides.get(axis, 1) for axis in self.layout.axes)
 
+    @property
+    def passes(self) -> float:
+        """How many times the method is expected to go over a unit."""
+        return 2.0 if self.settings.neighbors and self.layout.frames > 1 else 1.0
+
     def record(self) -> dict[str, Any]:
         """How the result is made, as JSON-able data."""
         resolved = dataclasses.replace(
             self.settings,
-            method=self.settings.method._filled(self.settings.preset),
+            method=filled(self.settings.method, self.settings.preset),
             axes=self.layout.axes,
             noise=self.models,
         )
         return make_record(resolved, noise_estimated=self.settings.noise is None)
-
-    def compute(self, image: Any, unit: Unit) -> NDArray[Any]:
-        """The pixels for ``out[unit.index]``, made on one thread."""
-        return self.region(image, unit.frame, unit.rows, unit.cols, workers=1)
 
     def run(
         self,
         image: Any,
         out: Any,
         *,
-        units: Sequence[Unit] | None = None,
+        numbers: Any = None,
         workers: int | None = None,
         progress: Progress | None = None,
-        finished: Callable[[Unit], object] | None = None,
+        finished: Callable[[int], object] | None = None,
     ) -> None:
-        """Fill `out`, or only `units` of it.
+        """Fill `out`, or only the units with these `numbers`.
 
         Units are written in order, and `finished` and `progress` are called, on this thread.
         """
         image = self._checked(image)
         check_out(out, image, self.dtype)
         reading = threading.Lock()
+        units = self.units
 
-        def work(unit: Unit, task: Task) -> NDArray[Any]:
+        def work(number: int, task: Task) -> NDArray[Any]:
+            unit = units[number]
             return self._denoise(image, unit.frame, unit.rows, unit.cols, task, reading)
 
-        def write(unit: Unit, pixels: NDArray[Any]) -> None:
-            out[unit.index] = pixels
+        def write(number: int, pixels: NDArray[Any]) -> None:
+            out[units[number].index] = pixels
             if finished is not None:
-                finished(unit)
+                finished(int(number))
 
-        chosen = self.units if units is None else units
-        run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self._passes)
+        chosen = range(len(units)) if numbers is None else numbers
+        run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self.passes)
 
     def region(
         self,
@@ -152,18 +156,13 @@ class Plan:
             parts,
             workers=workers,
             progress=progress,
-            passes=self._passes,
+            passes=self.passes,
         )
         region = np.empty((rows.stop - rows.start, cols.stop - cols.start), self.dtype)
         for (down, across), pixels in zip(parts, results, strict=True):
             place = tiles.within(down, rows), tiles.within(across, cols)
             region[place] = self.layout.oriented(pixels)
         return self.layout.oriented(region)
-
-    @property
-    def _passes(self) -> float:
-        """How many times the method is expected to go over a unit."""
-        return 2.0 if self.settings.neighbors and self.layout.frames > 1 else 1.0
 
     def _checked(self, image: Any) -> Any:
         image = as_image(image)
@@ -195,7 +194,7 @@ class Plan:
         if channel is None or untouched:
             result = frames[0]
         else:
-            result = self._restore(frames, self.models[channel]._cropped(*wide), task)
+            result = self._restore(frames, cropped(self.models[channel], *wide), task)
         core = tiles.within(rows, wide[0]), tiles.within(cols, wide[1])
         return layout.oriented(cast(result[core], self.dtype))
 
@@ -203,24 +202,24 @@ class Plan:
         self, frames: Sequence[NDArray[Any]], model: NoiseModel, task: Task
     ) -> NDArray[np.float64]:
         """Denoise the first of `frames` with the help of the others."""
-        from .neighbors import restore_among  # Not at the top: it imports SciPy and numba.
+        from napari_nlpca._pipeline.frame import denoise_frame  # It imports SciPy.
 
         settings = self.settings
-        method = settings.method._filled(settings.preset)
+        method = filled(settings.method, settings.preset)
         result = np.empty(frames[0].shape)
 
         def denoiser(frame: NDArray[np.float32]) -> NDArray[np.float32]:
             task.weight = frame.size / math.prod(result.shape)
-            return method._denoise(frame, task)
+            return apply(method, frame, task)
 
+        options: dict[str, Any] = dict(strength=settings.strength, hot_pixels=settings.hot_pixels)
         for plane in bayer.PLANES if settings.bayer else [(ALL, ALL)]:
-            result[plane] = restore_among(
-                [frame[plane] for frame in frames],
-                model._cropped(*plane),
-                denoiser,
-                strength=settings.strength,
-                hot_pixels=settings.hot_pixels,
-            )
+            planes, noise = [frame[plane] for frame in frames], cropped(model, *plane)
+            result[plane] = denoise_frame(planes[0], noise, denoiser, **options)
+            if len(planes) > 1:
+                from napari_nlpca._joint.fusion import fuse
+
+                result[plane] = fuse(planes, result[plane], noise, denoiser, **options)
         return result
 
 

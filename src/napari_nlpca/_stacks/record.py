@@ -27,8 +27,8 @@ from __future__ import annotations
 from typing import Any
 
 from napari_nlpca import __version__
-
-from .settings import Settings, check_header
+from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._text import check_header
 
 FORMAT = "napari-nlpca record"
 VERSION = 1

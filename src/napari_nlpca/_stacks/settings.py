@@ -26,22 +26,20 @@ run as code.
 from __future__ import annotations
 
 import dataclasses
-import json
 import numbers
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from napari_nlpca._methods import METHODS
 from napari_nlpca._methods.base import PRESETS, Method, parameters
-from napari_nlpca._noise.model import NoiseModel
-from napari_nlpca._text import check_version, choose, read_json, shown, write_atomically
-
-from .axes import check_axes
-from .limits import MAX_NEIGHBORS, MAX_STRENGTH, check_count
-from .noise import Noise, check_noise
+from napari_nlpca._noise.model import NoiseModel, from_dict, to_dict
+from napari_nlpca._stacks.axes import check_axes
+from napari_nlpca._stacks.limits import MAX_NEIGHBORS, MAX_STRENGTH, check_count
+from napari_nlpca._stacks.noise import Noise, check_noise
+from napari_nlpca._text import check_header, choose, load_json, save_json, shown, spelt
 
 FORMAT = "napari-nlpca settings"
 VERSION = 1
@@ -97,18 +95,14 @@ class Settings:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings file."""
-        content = {"format": FORMAT, "version": VERSION, **self.to_dict()}
-        lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
-        write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+        save_json(path, {"format": FORMAT, "version": VERSION, **self.to_dict()})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a settings file."""
-        content = read_json(path)
-        try:
-            return cls.from_dict(check_header(content, FORMAT, VERSION))
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"Cannot use {os.fspath(path)} as settings. {error}") from None
+        return load_json(
+            path, lambda c: cls.from_dict(check_header(c, FORMAT, VERSION)), "settings"
+        )
 
     def to_dict(self, *, maps: bool = True) -> dict[str, Any]:
         """The file's content below its header. Without `maps`, digests stand in for a camera's."""
@@ -116,7 +110,7 @@ class Settings:
         def encode(noise: object) -> object:
             if isinstance(noise, tuple):
                 return [encode(each) for each in noise]
-            return noise._to_dict(maps=maps) if isinstance(noise, NoiseModel) else noise
+            return to_dict(noise, maps=maps) if isinstance(noise, NoiseModel) else noise
 
         given = dataclasses.asdict(self.method).items()
         others = {key: value for key, value in vars(self).items() if key not in ("method", "noise")}
@@ -132,10 +126,10 @@ class Settings:
         """The inverse of `to_dict`."""
 
         def decode(noise: object) -> object:
-            return NoiseModel._from_dict(noise) if isinstance(noise, Mapping) else noise
+            return from_dict(noise) if isinstance(noise, Mapping) else noise
 
         keys = [field.name for field in dataclasses.fields(cls)]
-        values = _spelt(content, [*keys, "parameters"], "key")
+        values = spelt(content, [*keys, "parameters"], "key")
         method = METHODS[choose(values.pop("method", "acva"), METHODS, "method")]
         given = values.pop("parameters", {})
         if not isinstance(given, Mapping):
@@ -145,29 +139,7 @@ class Settings:
         noise = values.get("noise")
         values["noise"] = list(map(decode, noise)) if isinstance(noise, list) else decode(noise)
         what = f"parameter of {method.title}"
-        return cls(method(**_spelt(given, parameters(method), what)), **values)
-
-
-def check_header(content: object, name: str, newest: int) -> dict[str, Any]:
-    """The rest of `content`, once its format is seen to be `name` and its version readable."""
-    if not isinstance(content, Mapping):
-        raise ValueError(f"It must be a JSON object; got {shown(content)}.")
-    header = {key.casefold(): value for key, value in content.items()}
-    if header.get("format") != name:
-        raise ValueError(f"Its 'format' must be {name!r}; got {shown(header.get('format'))}.")
-    check_version(header.get("version"), newest)
-    return {k: v for k, v in content.items() if k.casefold() not in ("format", "version")}
-
-
-def _spelt(content: Mapping[str, Any], keys: Iterable[str], what: str) -> dict[str, Any]:
-    """`content` with each key spelt as in `keys`."""
-    values: dict[str, Any] = {}
-    for given, value in content.items():
-        key = choose(given, keys, what)
-        if key in values:
-            raise ValueError(f"{key!r} appears twice, in different spellings; keep one.")
-        values[key] = value
-    return values
+        return cls(method(**spelt(given, parameters(method), what)), **values)
 
 
 def _method(method: object) -> Method:

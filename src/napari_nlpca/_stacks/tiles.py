@@ -1,4 +1,4 @@
-"""The independent pieces of a run: whole frames, or tiles of very large ones."""
+"""The independent units of a run: whole frames, or tiles of very large ones."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import overload
 
-from .axes import FrameIndex, Key, Layout, unravel
+from napari_nlpca._stacks.axes import FrameIndex, Key, Layout, unravel
 
 #: Tiles and their margins start on multiples of this, so that all of them see the same colours of
 #: a Bayer mosaic, the same bins at coarse scales and the same blocks in neighbouring frames.
@@ -28,13 +28,13 @@ _STEP, _WINDOW = 128, 144
 
 @dataclasses.dataclass(frozen=True)
 class Unit:
-    """One piece of the output, which depends on no other."""
+    """One part of the output, which depends on no other."""
 
     number: int
     frame: FrameIndex
     rows: slice = dataclasses.field(hash=False)
     cols: slice = dataclasses.field(hash=False)
-    #: Where the piece goes in the output.
+    #: Where the unit goes in the output.
     index: Key = dataclasses.field(hash=False)
 
 

@@ -22,7 +22,7 @@ from napari_nlpca.layers._scores import Trial, try_methods
 from .controls import LayerChoice, Note, button, column, form, pixmap, row
 from .denoise import widget_name
 from .image_panel import ImagePanel, facts_of
-from .jobs import Job
+from .jobs import BackgroundJob
 from .panel import is_image
 from .preview import Overlay
 from .reference import looks_like_reference
@@ -34,14 +34,14 @@ PICTURE = QSize(142, 92)
 ORIGINAL = "Original"
 
 
-class Tile(Container[Widget]):
+class MethodCard(Container[Widget]):
     """One method's picture and figures."""
 
     def __init__(self, owner: CompareMethods, title: str) -> None:
         self.trial: Trial | None = None
         self.picture = button(
             "", f"{title}, in the middle of the view. Click to see it on the image.",
-            lambda: owner._lay_over(self.trial),
+            lambda: owner.lay_over(self.trial),
         )  # fmt: skip
         self.picture.native.setIconSize(PICTURE)
         self.picture.native.setFixedSize(PICTURE + QSize(4, 4))
@@ -51,7 +51,7 @@ class Tile(Container[Widget]):
         self.adopt = button(
             title if title == ORIGINAL else f"Use {title}",
             "Show the image as it is" if title == ORIGINAL else f"Go on with {title}",
-            lambda: owner._adopt(self.trial),
+            lambda: owner.adopt(self.trial),
         )
         super().__init__(widgets=[self.picture, self.adopt, self.figures], labels=False)
         self.margins = (0, 0, 0, 2)
@@ -98,7 +98,7 @@ class CompareMethods(ImagePanel):
         self.run = button("Compare methods", "Try every method on the part in view", self._run)
         self.run.native.setStyleSheet("font-weight: bold; padding: 6px;")
         titles = [ORIGINAL, *(method.title for method in METHODS.values())]
-        self.tiles = {title: Tile(self, title) for title in titles}
+        self.tiles = {title: MethodCard(self, title) for title in titles}
         tiles = list(self.tiles.values())
         self._grid = column([row(tiles[n : n + 2]) for n in range(0, len(tiles), 2)])
         self._grid.visible = False
@@ -145,16 +145,16 @@ class CompareMethods(ImagePanel):
             self._soon(self.overlay.remove)
         super()._layers_changed()
 
-    def _hidden(self) -> None:
+    def on_hidden(self) -> None:
         self._soon(self.overlay.remove)
 
-    def _close(self) -> None:
+    def on_closed(self) -> None:
         self.overlay.remove()
-        super()._close()
+        super().on_closed()
 
     def _run(self) -> None:
         if self._ready():
-            self._attempt(self._begin)
+            self.attempt(self._begin)
 
     def _begin(self) -> None:
         layer, reference = self.image.value, self.reference.value
@@ -164,7 +164,7 @@ class CompareMethods(ImagePanel):
         box = centre(visible_box(self._viewer, layer, facts.axes), facts.axes, CHECK_SIDE)
         image, clean = pixels(layer), None if reference is None else pixels(reference)
 
-        def work(job: Job) -> None:
+        def work(job: BackgroundJob) -> None:
             for trial in try_methods(image, settings, box, clean, job.progress):
                 job.post(self._fill, layer, trial)
 
@@ -182,7 +182,7 @@ class CompareMethods(ImagePanel):
         part = middle(trial.frame, PICTURE.height(), PICTURE.width())
         self.tiles[title].fill(trial, drawn_as(layer, part))
 
-    def _lay_over(self, trial: Trial | None) -> None:
+    def lay_over(self, trial: Trial | None) -> None:
         if trial is None or trial.plan is None or self._source is None:
             self.overlay.remove()
             return
@@ -192,7 +192,7 @@ class CompareMethods(ImagePanel):
             f"{self._source.name} preview ({trial.plan.settings.method.title})"
         )
 
-    def _adopt(self, trial: Trial | None) -> None:
+    def adopt(self, trial: Trial | None) -> None:
         self.overlay.remove()
         if trial is not None and trial.plan is not None:
             settings = trial.plan.settings

@@ -21,6 +21,7 @@ from qtpy.QtWidgets import (
     QTableWidget,
     QTableWidgetItem,
 )
+from superqt import QCollapsible
 
 LABEL_WIDTH = 92
 
@@ -118,23 +119,18 @@ class Section(Container[Widget]):
     """A titled group of controls, folded until its title is clicked."""
 
     def __init__(self, title: str, widgets: Sequence[Widget], *, tooltip: str) -> None:
-        self._title = title
-        self.header = button(title, tooltip, self._toggle)
-        self.header.native.setStyleSheet("text-align: left; background: transparent;")
-        self.content = column(widgets)
-        self.content.margins = (10, 0, 0, 4)
-        super().__init__(widgets=[self.header, self.content], labels=False)
+        super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
-        self.native.layout().setSpacing(2)
-        self.unfold(False)
+        self.content = column(widgets)
+        self._collapsible = QCollapsible(title)
+        self._collapsible.toggleButton().setToolTip(tooltip)
+        self._collapsible.layout().setContentsMargins(0, 0, 0, 0)
+        self._collapsible.addWidget(self.content.native)
+        self.native.layout().addWidget(self._collapsible)
 
     def unfold(self, unfolded: bool = True) -> None:
         """Show or hide the controls."""
-        self.content.native.setVisible(unfolded)
-        self.header.text = f"{'▾' if unfolded else '▸'} {self._title}"
-
-    def _toggle(self) -> None:
-        self.unfold(self.content.native.isHidden())
+        (self._collapsible.expand if unfolded else self._collapsible.collapse)(animate=False)
 
 
 class Table(QTableWidget):  # type: ignore[misc]

@@ -26,7 +26,7 @@ from napari_nlpca.layers._run import Order, Outcome, carry_out
 from .controls import Choice, Note, Section, ask_path, button, form, row
 from .form import ESTIMATE, MODEL, SIGMA, SettingsForm, number, number_field
 from .image_panel import ImagePanel, facts_of, update_facts
-from .jobs import Job
+from .jobs import BackgroundJob
 from .preview import Preview
 from .sharing import Sharing
 
@@ -231,7 +231,7 @@ class Denoise(ImagePanel):
             self.order()
         except TooLargeError as error:
             too_large = True
-            raise ValueError(str(error).partition(" (in a script")[0] + ".") from None
+            raise ValueError(error.cause) from None
         finally:
             self.offer_store.visible = too_large
 
@@ -268,13 +268,13 @@ class Denoise(ImagePanel):
     def _end_preview(self) -> None:
         self.live.value = False
 
-    def _hidden(self) -> None:
+    def on_hidden(self) -> None:
         if self.preview.on:
             self._soon(self._end_preview)
 
-    def _close(self) -> None:
+    def on_closed(self) -> None:
         self.live.value = False
-        super()._close()
+        super().on_closed()
 
     def _choose_store(self) -> None:
         name = "result" if self.image.value is None else self.image.value.name
@@ -296,7 +296,9 @@ class Denoise(ImagePanel):
             self.explore.visible = False
             self._start(f"Denoising '{layer.name}'…", [layer], work, self._finish)
 
-    def _work(self, layer: Image, order: Order, shown: Box, job: Job) -> tuple[Outcome, str]:
+    def _work(
+        self, layer: Image, order: Order, shown: Box, job: BackgroundJob
+    ) -> tuple[Outcome, str]:
         """On the job's thread, which never looks into `layer`."""
         start = time.perf_counter()
         outcome = carry_out(order, progress=job.progress)

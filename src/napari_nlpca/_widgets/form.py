@@ -7,7 +7,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, FloatSlider, LineEdit, SpinBox
 
-from napari_nlpca._methods.base import PRESETS, Method, Parameter, parameters
+from napari_nlpca._methods.base import PRESETS, Method, Parameter, filled, parameters
 from napari_nlpca._stacks.limits import MAX_NEIGHBORS
 from napari_nlpca._stacks.settings import Settings
 
@@ -146,9 +146,9 @@ class SettingsForm:
             self.noise.value = SIGMA
 
     def _hint_at_preset(self) -> None:
-        filled = self._method()._filled(self.preset.value)
+        preset = filled(self._method(), self.preset.value)
         for name, field in self.parameters.items():
-            value = getattr(filled, name)
+            value = getattr(preset, name)
             hint = "follows the noise" if value is None else f"{value:g} (preset)"
             field.native.setPlaceholderText(hint)
 

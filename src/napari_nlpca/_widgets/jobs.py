@@ -7,7 +7,6 @@ nothing of a cancelled job can arrive late.
 
 from __future__ import annotations
 
-import gc
 import queue
 import re
 import threading
@@ -26,12 +25,12 @@ class Cancelled(Exception):
     """Raised in a job's thread to unwind work that nobody wants any more."""
 
 
-class Job:
+class BackgroundJob:
     """One piece of work. Its thread is given this object, to report through."""
 
     def __init__(
         self,
-        work: Callable[[Job], Any],
+        work: Callable[[BackgroundJob], Any],
         done: Callable[[Any], None],
         failed: Callable[[str], None],
     ) -> None:
@@ -61,46 +60,13 @@ class Job:
             self.post(failed, explain(error))
 
 
-class _Heap:
-    """Keeps the garbage collector off the objects that were there before our jobs began.
-
-    A full collection stops every thread while it visits all of napari, for a fifth of a second,
-    and a compilation allocates enough to set off several.
-    """
-
-    def __init__(self) -> None:
-        self._lanes: set[int] = set()
-        self._frozen = False
-
-    def enter(self, lane: Lane) -> None:
-        self._lanes.add(id(lane))
-        if not self._frozen and not gc.get_freeze_count():  # else it is someone else's doing
-            gc.collect(1)  # what is frozen counts as old afterwards, and young garbage would linger
-            gc.freeze()
-            self._frozen = True
-
-    def leave(self, lane: Lane) -> None:
-        self._lanes.discard(id(lane))
-        if not self._lanes:
-            self.thaw()
-
-    def thaw(self) -> None:
-        """Call before a layer is removed: napari relies on a full collection to free textures."""
-        if self._frozen:
-            gc.unfreeze()
-            self._frozen = False
-
-
-heap = _Heap()
-
-
 class Lane:
     """Runs one job at a time. A new job cancels the one before, and starts when that has ended."""
 
     def __init__(self, parent: QObject, tick: Callable[[], None] | None = None) -> None:
         self._tick = tick
-        self._waiting: Job | None = None
-        self._job: Job | None = None
+        self._waiting: BackgroundJob | None = None
+        self._job: BackgroundJob | None = None
         self._thread: threading.Thread | None = None
         self._worker: FunctionWorker[None] | None = None
         self._warned: set[str] = set()
@@ -109,7 +75,7 @@ class Lane:
         self._timer.timeout.connect(self._poll)
 
     @property
-    def wanted(self) -> Job | None:
+    def wanted(self) -> BackgroundJob | None:
         """The job whose result is awaited, if any."""
         if self._waiting is not None:
             return self._waiting
@@ -122,13 +88,13 @@ class Lane:
 
     def submit(
         self,
-        work: Callable[[Job], Any],
+        work: Callable[[BackgroundJob], Any],
         done: Callable[[Any], None],
         failed: Callable[[str], None],
     ) -> None:
         """Call ``work(job)`` in a thread, then `done` with its result or `failed` with a reason."""
         self.cancel()
-        self._waiting = Job(work, done, failed)
+        self._waiting = BackgroundJob(work, done, failed)
         self._start_waiting()
         self._timer.start()
 
@@ -149,7 +115,6 @@ class Lane:
             lambda shown: job.post(self._warn, shown[0]), Qt.ConnectionType.DirectConnection
         )
         self._thread = threading.Thread(target=self._worker.run, name="nlpca-job")
-        heap.enter(self)
         self._thread.start()
 
     def _poll(self) -> None:
@@ -160,7 +125,6 @@ class Lane:
             if not job.cancelled and not job.mail.empty():
                 job.mail.get()()
             elif ended:
-                heap.leave(self)
                 if self._worker is not None:
                     self._worker.signals.warned.disconnect()
                 self._job = self._thread = self._worker = None

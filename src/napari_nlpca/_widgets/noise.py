@@ -11,7 +11,7 @@ from napari.layers import Image, Labels, Layer, Shapes
 
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca.layers._geometry import pixels
-from napari_nlpca.layers._noise import Finding, calibrate, examine
+from napari_nlpca.layers._noise import Examination, calibrate, examine
 from napari_nlpca.layers._regions import region_mask
 from napari_nlpca.layers._reproduce import noise_figures
 
@@ -29,7 +29,7 @@ from .controls import (
 )
 from .form import number, number_field
 from .image_panel import ImagePanel, facts_of, update_facts
-from .jobs import Job
+from .jobs import BackgroundJob
 from .noise_plot import NoisePlot
 from .panel import is_image
 from .sharing import JSON
@@ -50,7 +50,7 @@ class EstimateNoise(ImagePanel):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__(napari_viewer, "The noisy image, as the detector recorded it")
-        self.findings: Sequence[Finding] = ()
+        self.findings: Sequence[Examination] = ()
         self._origin = ""
         self.kind = Choice(
             label="Kind", choices=KINDS, tooltip="Leave it at Find out, unless you know better"
@@ -95,7 +95,7 @@ class EstimateNoise(ImagePanel):
         self._show()
 
     def _quick(self, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
-        return button(text, tooltip, functools.partial(self._attempt, action))
+        return button(text, tooltip, functools.partial(self.attempt, action))
 
     def _typing(self) -> Section:
         self.gain = number_field(
@@ -181,7 +181,7 @@ class EstimateNoise(ImagePanel):
             self.figures.say("   ·   ".join(figures))
 
     def _estimate(self) -> None:
-        self._attempt(self._begin_estimate)
+        self.attempt(self._begin_estimate)
 
     def _begin_estimate(self) -> None:
         layer, region, layout = self.image.value, self.region.value, self._axes_layout()
@@ -220,7 +220,7 @@ class EstimateNoise(ImagePanel):
         )
 
     def _take_model(
-        self, doing: str, origin: str, make: Callable[[Job], NoiseModel], **options: Any
+        self, doing: str, origin: str, make: Callable[[BackgroundJob], NoiseModel], **options: Any
     ) -> None:
         """Use one model: for the channel on show if each has its own, else for all."""
         own, shown = facts_of(self.image.value).models, self.channel.value or 0
@@ -234,17 +234,17 @@ class EstimateNoise(ImagePanel):
         self,
         doing: str,
         origin: str,
-        given: Callable[[Job], Sequence[NoiseModel]],
+        given: Callable[[BackgroundJob], Sequence[NoiseModel]],
         inputs: Sequence[Layer] = (),
         **options: Any,
     ) -> None:
         layer, layout = self.image.value, self._axes_layout()
         image, bayer = pixels(layer), facts_of(layer).bayer
 
-        def work(job: Job) -> list[Finding]:
+        def work(job: BackgroundJob) -> list[Examination]:
             return examine(image, layout, given(job), bayer=bayer, progress=job.progress, **options)
 
-        def done(findings: list[Finding]) -> str:
+        def done(findings: list[Examination]) -> str:
             self.findings, self._origin = findings, origin
             channels = [(f"Channel {n}", n) for n in range(len(findings))]
             self.channel.offer(channels, self.channel.value)
@@ -258,7 +258,7 @@ class EstimateNoise(ImagePanel):
         return f"The Denoise widgets now use this model for '{layer.name}'."
 
     def _use(self) -> None:
-        self._attempt(lambda: self._attach(self.image.value))
+        self.attempt(lambda: self._attach(self.image.value))
 
     def _save(self) -> str | None:
         path: Path | None = ask_path(self, "Save the noise model", JSON, save_as="noise.json")

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 from matplotlib.figure import Figure
 from napari.utils.theme import get_theme
 
-from napari_nlpca.layers._noise import Finding
+from napari_nlpca.layers._noise import Examination
 
 FONT_SIZE = 8
 CURVE_COLOUR = "#e08a1e"
@@ -28,7 +28,7 @@ class NoisePlot(FigureCanvasQTAgg):
             "square means not at all."
         )
 
-    def show_finding(self, finding: Finding, theme_name: str) -> None:
+    def show_finding(self, finding: Examination, theme_name: str) -> None:
         """Draw `finding` afresh."""
         theme = get_theme(theme_name)
         ink, paper = theme.text.as_hex(), theme.background.as_hex()

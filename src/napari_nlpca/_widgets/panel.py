@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import weakref
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,11 @@ from napari.layers import Image, Layer
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
 from qtpy.QtWidgets import QFrame, QScrollArea
 
+from napari_nlpca._parallel.progress import compiling
 from napari_nlpca.layers._results import is_preview
 
 from .controls import Note, button, column, row
-from .jobs import Job, Lane, explain, heap, notify_error
+from .jobs import BackgroundJob, Lane, explain, notify_error
 
 if TYPE_CHECKING:
     from napari import Viewer
@@ -30,12 +30,6 @@ _FAREWELLS: set[Callable[[], None]] = set()
 def is_image(layer: Layer) -> bool:
     """Whether `layer` is an image that a user could want to work on."""
     return isinstance(layer, Image) and not is_preview(layer)
-
-
-def compiling() -> bool:
-    """Whether numba is at work, without importing it on the window's thread to find out."""
-    ask = getattr(sys.modules.get("napari_nlpca._patches.compiler"), "compiling", bool)
-    return bool(ask())
 
 
 class _Scroll(QScrollArea):  # type: ignore[misc]
@@ -55,9 +49,9 @@ class _Watcher(QObject):  # type: ignore[misc]
         if panel is None:
             return False
         if event.type() == QEvent.Type.Hide and not event.spontaneous():
-            panel._hidden()
+            panel.on_hidden()
         elif event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            panel._close()
+            panel.on_closed()
         return False
 
 
@@ -103,7 +97,6 @@ class Panel(Container[Widget]):
         events = self._viewer.layers.events
         for emitter in (events.inserted, events.removed, events.reordered, events.renamed):
             self._follow(emitter, self._layers_changed)
-        self._follow(events.removing, self._layer_leaving)
         self._watcher = _Watcher(self)
         _let_go_when_destroyed(self)
         self._refresh()
@@ -121,20 +114,19 @@ class Panel(Container[Widget]):
     def _refresh(self) -> None:
         """Bring what is enabled, and the notes, up to date."""
 
-    def _hidden(self) -> None:
+    def on_hidden(self) -> None:
         """The widget went out of sight."""
 
-    def _close(self) -> None:
-        self._let_go()
+    def on_closed(self) -> None:
+        self.let_go()
         # napari only drops it, which would leave its deletion to whichever thread collects next.
         self.native.deleteLater()
 
-    def _let_go(self) -> None:
+    def let_go(self) -> None:
         """Stop working and following the viewer. Qt's objects may be gone, so none is touched."""
         self._closed = True
         for lane in self._lanes:
             lane.cancel()
-            heap.leave(lane)  # its timer may never run again
         while self._connections:
             emitter, callback = self._connections.pop()
             emitter.disconnect(callback)
@@ -167,9 +159,6 @@ class Panel(Container[Widget]):
         dock.raise_()
         return widget
 
-    def _layer_leaving(self) -> None:
-        heap.thaw()
-
     def _layers_changed(self) -> None:
         gone = [layer.name for layer in self._inputs if layer not in self._viewer.layers]
         if gone:
@@ -181,7 +170,7 @@ class Panel(Container[Widget]):
         self,
         doing: str,
         inputs: Sequence[Layer],
-        work: Callable[[Job], Any],
+        work: Callable[[BackgroundJob], Any],
         done: Callable[[Any], str],
     ) -> None:
         """Run `work` in a thread. `done` takes its result and returns what to tell the user."""
@@ -203,7 +192,7 @@ class Panel(Container[Widget]):
         job = self._lane.wanted
         if job is None or not self.busy:
             return
-        self.status.say(FIRST_USE if compiling() else self._doing)
+        self.status.say(FIRST_USE if compiling.is_set() else self._doing)
         self.progress.max = 1000 if job.fraction else 0  # with no maximum, Qt shows "busy"
         if job.fraction:
             self.progress.value = min(round(1000 * job.fraction), 1000)
@@ -222,7 +211,7 @@ class Panel(Container[Widget]):
         self._stop(reason)
         notify_error(reason)
 
-    def _attempt(self, action: Callable[[], str | None]) -> None:
+    def attempt(self, action: Callable[[], str | None]) -> None:
         """Do something quick, and tell the user what it returns or why it failed."""
         try:
             message = action()
@@ -244,7 +233,7 @@ def _let_go_when_destroyed(panel: Panel) -> None:
     def farewell() -> None:
         _FAREWELLS.discard(farewell)
         if (alive := reference()) is not None:
-            alive._let_go()
+            alive.let_go()
 
     _FAREWELLS.add(farewell)
     panel.native.destroyed.connect(farewell)

@@ -11,6 +11,7 @@ from napari.layers import Image
 from numpy.typing import NDArray
 from qtpy.QtCore import QObject, QTimer
 
+from napari_nlpca._parallel.progress import compiling
 from napari_nlpca._stacks.plan import Plan
 from napari_nlpca._stacks.settings import Settings
 from napari_nlpca.layers._geometry import Box, centre, contains, pixels, visible_box
@@ -25,8 +26,8 @@ from napari_nlpca.layers._preview import (
 from napari_nlpca.layers._results import match_appearance, move_preview, preview_layer
 
 from .controls import Note
-from .jobs import Job, Lane, notify_error
-from .panel import FIRST_USE, compiling
+from .jobs import BackgroundJob, Lane, notify_error
+from .panel import FIRST_USE
 
 if TYPE_CHECKING:
     from napari import Viewer
@@ -145,7 +146,7 @@ class Preview:
 
     def _show_compiling(self) -> None:
         if self._doing:
-            self.note.say(FIRST_USE if compiling() else self._doing)
+            self.note.say(FIRST_USE if compiling.is_set() else self._doing)
 
     def _update(self) -> None:
         if not self.on:
@@ -165,7 +166,9 @@ class Preview:
         work = functools.partial(self._work, pixels(layer), settings, box, self._plan)
         self.lane.submit(work, functools.partial(self._finish, box != seen), self._fail)
 
-    def _work(self, image: Any, settings: Settings, box: Box, known: Plan | None, job: Job) -> Any:
+    def _work(
+        self, image: Any, settings: Settings, box: Box, known: Plan | None, job: BackgroundJob
+    ) -> Any:
         if known is not None and _same_noise(known.settings, settings):
             given = dataclasses.replace(settings, noise=known.models)
             plan = dataclasses.replace(Plan.of(image, given), settings=settings)

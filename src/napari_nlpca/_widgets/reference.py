@@ -14,7 +14,7 @@ from napari_nlpca.layers._scores import Scores, score_layers, shown_index
 
 from .controls import Choice, LayerChoice, Note, Table, button, column, form
 from .form import number, number_field
-from .jobs import Job
+from .jobs import BackgroundJob
 from .panel import Panel, is_image
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ class CompareWithReference(Panel):
         data_range = number(self.data_range)
         left_out = len(self.reference.choices) - len(parts)
 
-        def work(job: Job) -> Any:
+        def work(job: BackgroundJob) -> Any:
             return score_layers(arrays[0], arrays[1:], data_range, job.progress)
 
         def done(result: tuple[float, list[Scores]]) -> str:

@@ -5,27 +5,37 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from magicgui.widgets import PushButton
 from qtpy.QtWidgets import QApplication
 
+from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._stacks.settings import Settings
 from napari_nlpca.layers._axes import source_file
 from napari_nlpca.layers._reproduce import as_command, as_methods_text, as_python
+from napari_nlpca.layers._run import Order
 
 from .controls import Section, ask_path, button, row
 
-if TYPE_CHECKING:
-    from .denoise import Denoise
-
 JSON = "JSON (*.json)"
+
+
+class Shared(Protocol):
+    """What the buttons need of a denoising widget."""
+
+    image: Any
+
+    def order(self) -> Order: ...
+    def estimated_models(self, settings: Settings) -> tuple[NoiseModel, ...]: ...
+    def adopt(self, layer: Any, settings: Settings) -> None: ...
+    def attempt(self, action: Callable[[], str | None]) -> None: ...
 
 
 class Sharing:
     """The buttons that turn the form of a denoising widget into text, and back."""
 
-    def __init__(self, widget: Denoise) -> None:
+    def __init__(self, widget: Shared) -> None:
         self._widget = widget
         self.python = self._button(
             "Copy as Python", "Lines for napari's console that give the same layers", self._python
@@ -57,7 +67,7 @@ class Sharing:
         self.load.enabled = self._widget.image.value is not None
 
     def _button(self, text: str, tooltip: str, action: Callable[[], str | None]) -> PushButton:
-        return button(text, tooltip, functools.partial(self._widget._attempt, action))
+        return button(text, tooltip, functools.partial(self._widget.attempt, action))
 
     def _python(self) -> str:
         _copy(as_python(self._widget.order(), self._widget.image.value.name))
@@ -82,14 +92,14 @@ class Sharing:
         return "Copied."
 
     def _save(self) -> str | None:
-        path = ask_path(self._widget, "Save settings", JSON, save_as="settings.json")
+        path = ask_path(self.section, "Save settings", JSON, save_as="settings.json")
         if path is None:
             return None
         self._widget.order().settings.save(path)
         return f"Saved {path.name}."
 
     def _load(self) -> str | None:
-        path = ask_path(self._widget, "Load settings", JSON)
+        path = ask_path(self.section, "Load settings", JSON)
         if path is None:
             return None
         self._widget.adopt(self._widget.image.value, Settings.load(path))

@@ -11,8 +11,8 @@ from typing import Any
 from napari.layers import Image, Labels
 
 from napari_nlpca._methods.base import Method
+from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks.noise import Noise
-from napari_nlpca._stacks.pool import Progress
 from napari_nlpca._stacks.settings import Settings
 from napari_nlpca._text import shown
 

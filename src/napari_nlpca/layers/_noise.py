@@ -10,19 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks import bayer as mosaic
+from napari_nlpca._stacks.arrays import Watched
 from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.noise import channel_models, sample
-from napari_nlpca._stacks.pool import Progress
-
-from ._scores import Watched
 
 _SMALLEST_REACH = 3
 _FAINTEST = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
-class Finding:
+class Examination:
     """One channel's model, and the variance that was measured at some levels."""
 
     model: NoiseModel
@@ -54,9 +53,9 @@ def examine(
     draw_mask: Callable[[], NDArray[np.bool_]] | None = None,
     bayer: bool = False,
     progress: Progress,
-) -> list[Finding]:
+) -> list[Examination]:
     """For each channel, its `given` model or else a fitted one, and what the image says to it."""
-    from napari_nlpca._noise.estimate import measure_variance
+    from napari_nlpca._estimation.estimate import measure_variance
 
     mask = None if draw_mask is None else draw_mask()
     if mask is not None and not mask.any():
@@ -69,18 +68,18 @@ def examine(
     findings = []
     for channel, model in enumerate(models):
         progress(channel, len(models))
-        pieces = sample(image, layout, channel, mask=mask)
-        frames = [piece.pixels.astype(np.float64) for piece in pieces]
-        masks = None if mask is None else [np.asarray(piece.mask) for piece in pieces]
+        crops = sample(image, layout, channel, mask=mask)
+        frames = [crop.pixels.astype(np.float64) for crop in crops]
+        masks = None if mask is None else [np.asarray(crop.mask) for crop in crops]
         if bayer:
             frames, masks = mosaic.pooled(frames), masks and mosaic.pooled(masks)
-        findings.append(Finding(model, *measure_variance(frames, model, masks=masks)))
+        findings.append(Examination(model, *measure_variance(frames, model, masks=masks)))
     return findings
 
 
 def calibrate(flats: Sequence[Any], darks: Any, progress: Progress) -> NoiseModel:
     """`calibrate_camera` for layers' arrays. A 4-D array holds one stack for each light level."""
-    from napari_nlpca._noise.calibration import calibrate_camera
+    from napari_nlpca._estimation.calibration import calibrate_camera
 
     def reading() -> None:
         progress(0, 1)

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_nlpca._noise.model import cropped
+from napari_nlpca._parallel.progress import STEPS, Progress, compiling, stage
 from napari_nlpca._stacks import bayer, tiles
 from napari_nlpca._stacks.arrays import fetch
 from napari_nlpca._stacks.axes import ALL, FrameIndex, Layout
 from napari_nlpca._stacks.plan import Plan
-from napari_nlpca._stacks.pool import STEPS, Progress
 
 from ._geometry import Box, box_shape, centre
 
 if TYPE_CHECKING:
-    from napari_nlpca._noise.residual import ResidualCheck
+    from napari_nlpca._pipeline.residual import ResidualCheck
 
 #: The longest side of a first picture, of a preview, and of the part that a residual check sees.
 FIRST_SIDE, PREVIEW_SIDE, CHECK_SIDE = 256, 1024, 512
@@ -52,11 +53,7 @@ def denoise_box(
     result = np.empty(box_shape(box), plan.dtype)
     planes = list(_planes(layout, box))
     for number, (index, inside) in enumerate(planes):
-
-        def report(done: int, total: int, before: int = number) -> None:
-            if progress is not None:
-                progress(before * STEPS + done * STEPS // total, len(planes) * STEPS)
-
+        report = stage(progress, number * STEPS, (number + 1) * STEPS, len(planes) * STEPS)
         region = plan.region(image, index, rows, cols, workers=workers, progress=report)
         result[layout.key(inside)] = region
     return result
@@ -64,13 +61,11 @@ def denoise_box(
 
 def timed_picture(plan: Plan, image: Any, box: Box, progress: Progress) -> Picture:
     """`denoise_box`, timed. If compiling spoilt the timing, it is done once more."""
-    from napari_nlpca._patches.compiler import compiling
-
     spoilt = False
 
     def watch(done: int, total: int) -> None:
         nonlocal spoilt
-        spoilt = spoilt or compiling()
+        spoilt = spoilt or compiling.is_set()
         progress(done, total)
 
     for _ in range(2):
@@ -102,7 +97,7 @@ def check_box(
 
     `denoised` covers `covered`, or else `box`. Of several channels, the worst one speaks.
     """
-    from napari_nlpca._noise.residual import check_frame
+    from napari_nlpca._pipeline.residual import check_frame, worst
 
     layout = plan.layout
     judged = centre(box, layout.axes, CHECK_SIDE)
@@ -114,14 +109,14 @@ def check_box(
         check_frame(
             layout.read(image, index, rows, cols)[colour].astype(np.float64),
             layout.read(denoised, inside)[colour].astype(np.float64),
-            plan.models[channel]._cropped(rows, cols)._cropped(*colour),
+            cropped(cropped(plan.models[channel], rows, cols), *colour),
         )
         for index, inside in _planes(layout, judged)
         if (channel := layout.channel_of(index)) is not None
     ]
     if not checks:
         raise ValueError("Alpha is never denoised. Move the slider to a colour.")
-    return max(checks, key=lambda c: (c.verdict == "removes structure", c.verdict != "good"))
+    return worst(checks)
 
 
 def in_words(seconds: float) -> str:

@@ -16,8 +16,8 @@ from typing import Any
 import platformdirs
 
 from napari_nlpca import __version__
-from napari_nlpca._methods.base import Method
-from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._methods.base import Method, filled
+from napari_nlpca._noise.model import NoiseModel, map_shape, to_dict
 from napari_nlpca._stacks.settings import Settings
 
 from ._run import Order
@@ -91,7 +91,7 @@ def as_methods_text(order: Order, estimated: Sequence[NoiseModel] = ()) -> str:
     """A paragraph for a paper. `estimated` are the models that a run of `order` found."""
     settings = order.settings
     method = settings.method
-    values = _given(method._filled(settings.preset)).items()
+    values = _given(filled(method, settings.preset)).items()
     listed = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in values)
     sentences = [
         f"Images were denoised with {method.title} ({method.citation.rstrip('.')}, "
@@ -116,7 +116,9 @@ def as_methods_text(order: Order, estimated: Sequence[NoiseModel] = ()) -> str:
             f"restored with its unbiased inverse ({_INVERSE})."
         )
     if settings.neighbors:
-        sentences.append(f"Up to {settings.neighbors} frame(s) on each side lent patches.")
+        sentences.append(
+            f"Each frame was fused with up to {settings.neighbors} frame(s) on each side."
+        )
     elif order.layout.frames > 1:
         sentences.append("Each frame was processed on its own.")
     if settings.bayer:
@@ -148,7 +150,7 @@ def _noise_in_words(model: NoiseModel) -> str:
     }.get(model.kind, "noise whose variance is a smooth function of the intensity")
     figures = ", ".join(" ".join(pair) for pair in noise_figures(model))
     correlated = "" if model.correlation is None else "spatially correlated "
-    maps = "" if model._map_shape is None else " with per-pixel calibration maps"
+    maps = "" if map_shape(model) is None else " with per-pixel calibration maps"
     return f"{correlated}{kind}{f' ({figures})' if figures else ''}{maps}"
 
 
@@ -187,7 +189,7 @@ def _python_noise(noise: float | NoiseModel) -> str:
 
 def _kept(model: NoiseModel) -> Path:
     """The file that holds `model`, written now if need be."""
-    digest = hashlib.sha256(json.dumps(model._to_dict(maps=False)).encode()).hexdigest()
+    digest = hashlib.sha256(json.dumps(to_dict(model, maps=False)).encode()).hexdigest()
     path = models_folder() / f"{digest[:16]}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)

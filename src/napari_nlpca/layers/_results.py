@@ -14,7 +14,7 @@ from ._geometry import Box, appearance, placement
 from ._run import Outcome, label_levels, labels_record
 
 if TYPE_CHECKING:
-    from napari_nlpca._stacks.labels import Clusters
+    from napari_nlpca._labels.table import Clusters
 
 RECORD = "napari-nlpca"
 ROLE = "napari-nlpca role"

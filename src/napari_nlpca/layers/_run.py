@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import importlib
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,12 +12,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from napari.layers import Image
 
+from napari_nlpca._labels.run import check_channels, find_clusters
+from napari_nlpca._labels.table import Clusters
+from napari_nlpca._parallel.progress import Progress, stage
 from napari_nlpca._stacks.arrays import as_image, fetch
 from napari_nlpca._stacks.axes import Layout
-from napari_nlpca._stacks.labels import MAX_LABELLED_CHANNELS, Clusters, find_clusters
 from napari_nlpca._stacks.limits import TooLargeError, fits_in_memory
 from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype
-from napari_nlpca._stacks.pool import Progress, standing
 from napari_nlpca._stacks.settings import Settings
 
 from ._geometry import Box, box_shape, frame_box, pixels, whole
@@ -26,15 +26,13 @@ from ._preview import check_box, denoise_box
 
 if TYPE_CHECKING:
     from napari_nlpca._files.draft import Draft
-    from napari_nlpca._noise.residual import ResidualCheck
+    from napari_nlpca._pipeline.residual import ResidualCheck
 
 #: Frames with a longer side get coarser levels, so that napari need not load them whole.
 PYRAMID_ABOVE = 8192
 _COARSEST = 2048
 #: More labels than this are looked up a frame at a time, so that another count shows at once.
 _EAGER_LABELS = 2**25
-#: What napari imports for its first Labels layer, which would stall the window's thread.
-_FOR_LABELS_LAYERS = "pandas", "skimage.color.colorconv"
 _STEPS = 1000
 _LABELS_SHARE = 0.2
 
@@ -71,12 +69,9 @@ class Order:
             rgb=layer.rgb,
             **wishes,
         )
-        if order.labels and order.layout.channels > MAX_LABELLED_CHANNELS:
-            raise ValueError(
-                f"Cluster labels take at most {MAX_LABELLED_CHANNELS} channels, and this image has "
-                f"{order.layout.channels}. Check the axes, or do without the labels."
-            )
-        order._check_memory()
+        if order.labels:
+            check_channels(order.layout)
+        order.check_memory()
         return order
 
     @property
@@ -93,7 +88,8 @@ class Order:
         count = len(self.layout.axes) - self.rgb
         return box_shape(self.box)[:count], self.layout.axes[:count]
 
-    def _check_memory(self) -> None:
+    def check_memory(self) -> None:
+        """Refuse results that would not fit in memory."""
         size = 0
         if self.denoised and self.store is None:
             size += result_dtype(self.image, self.settings).itemsize + 4 * self.residual
@@ -103,7 +99,8 @@ class Order:
         if not fits_in_memory((size,), np.uint8):
             raise TooLargeError(
                 f"The results need {size / 1e9:,.1f} GB and would not fit in memory. Write them "
-                "to a Zarr store instead (in a script, pass out='name.zarr')."
+                "to a Zarr store instead.",
+                "In a script, pass out='name.zarr'.",
             )
 
 
@@ -128,7 +125,7 @@ def carry_out(
 ) -> Outcome:
     """Make what was ordered. If that fails or is stopped, no store is left behind."""
     split = _STEPS * (1 - _LABELS_SHARE * order.labels) * order.denoised
-    denoising, labelling = _share(progress, 0, split), _share(progress, split, _STEPS)
+    denoising, labelling = stage(progress, 0, split, _STEPS), stage(progress, split, _STEPS, _STEPS)
     box, axes = order.box, order.layout.axes
     label_axes = [axis for axis, letter in enumerate(axes) if letter not in "CS"]
     dtype = result_dtype(order.image, order.settings)
@@ -139,7 +136,7 @@ def carry_out(
         _draft(order, order.store, list(range(len(axes))), dtype) as draft,
         _draft(order, order.labels_store, label_axes, np.dtype(np.int32)) as labels_draft,
     ):
-        waiting = standing(progress, 0, _STEPS)
+        waiting = stage(progress, 0, 0, _STEPS)
         plan = Plan.of(order.image, order.settings, workers=workers, progress=waiting)
         if order.denoised:
             denoised = np.empty(box_shape(box), dtype) if draft is None else draft.pixels
@@ -151,8 +148,10 @@ def carry_out(
                 )
         noisy = order.image if order.frame is None else np.asarray(fetch(order.image, box))
         if order.labels:
-            for module in _FOR_LABELS_LAYERS:
-                importlib.import_module(module)
+            # napari imports these for its first Labels layer, which would stall the window.
+            import pandas  # noqa: F401
+            import skimage.color.colorconv  # noqa: F401
+
             clusters = find_clusters(
                 noisy,
                 noise=plan.models,
@@ -164,7 +163,7 @@ def carry_out(
             )
             if labels_draft is not None:
                 stored = labels_draft.finish(labels_record(plan, order.max_clusters))
-                clusters = dataclasses.replace(clusters, _pixels=stored)
+                clusters = clusters.stored_in(stored)
         if draft is not None:
             denoised = lazily(draft.finish(plan.record()), plan.chunks)
 
@@ -263,10 +262,3 @@ def _draft(
         yield draft
     finally:
         draft.discard()
-
-
-def _share(progress: Progress | None, start: float, stop: float) -> Progress | None:
-    """A callback for one stage, which takes `progress` from `start` to `stop`."""
-    if progress is None:
-        return None
-    return lambda done, total: progress(round(start + (stop - start) * done / total), _STEPS)

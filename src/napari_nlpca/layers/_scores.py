@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from napari.layers import Image
 from numpy.typing import NDArray
 
 from napari_nlpca import metrics
+from napari_nlpca._colour import frame_axes
 from napari_nlpca._methods import METHODS
-from napari_nlpca._stacks.arrays import fetch
+from napari_nlpca._parallel.progress import STEPS, Progress, stage
+from napari_nlpca._stacks.arrays import Watched, fetch
 from napari_nlpca._stacks.plan import Plan
-from napari_nlpca._stacks.pool import Progress, standing
 from napari_nlpca._stacks.settings import Settings
 
 from ._geometry import Box, centre, pixels, position
@@ -25,7 +26,7 @@ from ._preview import check_box, first_picture, timed_picture
 if TYPE_CHECKING:
     from napari.components import ViewerModel
 
-    from napari_nlpca._noise.residual import ResidualCheck
+    from napari_nlpca._pipeline.residual import ResidualCheck
 
 
 class Scores(NamedTuple):
@@ -54,20 +55,6 @@ class Trial:
     check: ResidualCheck | None = None
 
 
-class Watched:
-    """The part of `array` at `index`. A call before each read lets a long job be stopped."""
-
-    def __init__(self, array: Any, index: tuple[int, ...], reading: Callable[[], object]) -> None:
-        self._array, self._index, self._reading = array, index, reading
-        self.shape = tuple(array.shape[len(index) :])
-        self.dtype = np.dtype(array.dtype)
-
-    def __getitem__(self, key: Any) -> NDArray[Any]:
-        self._reading()
-        key = key if isinstance(key, tuple) else (key,)
-        return np.asarray(fetch(self._array, (*self._index, *key)))
-
-
 def shown_index(viewer: ViewerModel, layer: Image) -> tuple[int, ...] | None:
     """The index of the layer's frame at the sliders, or None if it has no frame there."""
     index = tuple(position(viewer, layer)[:-2])
@@ -86,7 +73,7 @@ def score_layers(
     data_range = data_range or value_range(clean)
     reads, total = itertools.count(), 3 * len(images) * math.prod(_leading(clean.shape))
     clean = Watched(*reference, lambda: progress(next(reads), total))
-    scored = (Watched(*image, lambda: None) for image in images)
+    scored = (Watched(*image) for image in images)
     return data_range, [score(clean, image, data_range) for image in scored]
 
 
@@ -105,16 +92,13 @@ def try_methods(
     noisy = np.asarray(fetch(image, box))
     yield Trial(box, noisy, as_frame(noisy, axes), scores(as_frame(noisy, axes)))
 
-    shared = Plan.of(image, settings, progress=standing(progress, 0, 1))
+    shared = Plan.of(image, settings, progress=stage(progress, 0, 0, 1))
     for number, method in enumerate(METHODS.values()):
-
-        def report(done: int, total: int, before: int = number) -> None:
-            progress(before * total + done, len(METHODS) * total)
-
+        report = stage(progress, number * STEPS, (number + 1) * STEPS, len(METHODS) * STEPS)
         chosen = settings.method if isinstance(settings.method, method) else method()
         plan = dataclasses.replace(shared, settings=dataclasses.replace(settings, method=chosen))
-        # A small piece first, so that loading the method's code is not counted in its time.
-        first_picture(plan, image, centre(box, axes, 1), lambda *_, go=report: go(0, 1))
+        # A small region first, so that loading the method's code is not counted in its time.
+        first_picture(plan, image, centre(box, axes, 1), stage(report, 0, 0, 1))
         picture = timed_picture(plan, image, box, report)
         frame = as_frame(picture.pixels, axes)
         check = check_box(plan, image, box, picture.pixels)
@@ -149,4 +133,4 @@ def as_frame(block: NDArray[Any], axes: str) -> NDArray[Any]:
 
 
 def _leading(shape: tuple[int, ...]) -> tuple[int, ...]:
-    return shape[: -3 if len(shape) > 2 and shape[-1] in (3, 4) else -2]
+    return shape[: -len(frame_axes(shape))]

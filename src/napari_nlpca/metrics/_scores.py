@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from napari_nlpca._colour import frame_axes
+
 LUMINANCE = np.array([0.299, 0.587, 0.114])
 SSIM_WINDOW = 11
 FSIM_SMALLEST = 8
@@ -116,7 +118,7 @@ def _frame_pairs(
             f"The reference has shape {shape} and the image {tuple(pair[1].shape)}; "
             "crop or select so that they match."
         )
-    colour = len(shape) > 2 and shape[-1] in (3, 4)
+    colour = "S" in frame_axes(shape)
     *leading, height, width = shape[:-1] if colour else shape
     if min(height, width) < smallest:
         raise ValueError(

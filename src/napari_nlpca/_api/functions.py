@@ -1,0 +1,343 @@
+"""The public functions that take a whole image."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_nlpca._labels.run import find_clusters
+from napari_nlpca._methods.base import Method
+from napari_nlpca._noise.model import NoiseModel, cropped
+from napari_nlpca._parallel.progress import STEPS, Progress, stage
+from napari_nlpca._stacks.arrays import as_image, check_out, is_dask
+from napari_nlpca._stacks.axes import ALL, Layout
+from napari_nlpca._stacks.bayer import PLANES
+from napari_nlpca._stacks.limits import allocate, worker_count
+from napari_nlpca._stacks.noise import Noise, channel_models, sample
+from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype
+from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._stacks.tiles import Units
+from napari_nlpca._text import shown
+
+if TYPE_CHECKING:
+    from napari_nlpca._pipeline.residual import ResidualCheck
+
+
+def denoise(
+    image: Any,
+    method: str | Method = "acva",
+    *,
+    noise: Noise = None,
+    axes: str | None = None,
+    preset: str = "balanced",
+    strength: float = 1.0,
+    neighbors: int = 0,
+    bayer: bool = False,
+    hot_pixels: bool = False,
+    dtype: str = "float32",
+    out: Any = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Remove the noise from an image or a stack, keeping its intensities.
+
+    The noise is described, made even and white, and removed from groups of similar patches by
+    principal component analysis. With no other argument, the noise is estimated from the image.
+
+    Parameters
+    ----------
+    image : array
+        Integers or floats with two or more axes, in any units: a NumPy, memory-mapped, Zarr, dask
+        or xarray array. It is never changed. NaN and infinite pixels and blank borders stay as
+        they are.
+    method : str or parameter object, optional
+        ``"acva"``, ``"acpt"``, ``"lpg-pca"``, ``"lra-svd"`` or ``"bas"``, in any case; or an
+        object such as ``Acva(step=32)``, which also sets the method's parameters.
+    noise : float, NoiseModel or list of them, optional
+        A number is the standard deviation of white Gaussian noise, in the image's units. A list
+        has one entry for each channel. By default each channel's noise is estimated once, from a
+        sample of its frames, as by `estimate_noise`.
+    axes : str, optional
+        One letter an axis, such as ``"TZCYX"``. ``Y`` and ``X`` are the frame. ``C`` and ``S``
+        are channels, which are denoised apart from each other; the last of four ``S`` samples is
+        alpha and is copied. Any other letter counts frames. By default the last two axes are the
+        frame, unless the last has length 3 or 4, which is taken for colour (``S``).
+    preset : {"fast", "balanced", "best"}, optional
+        Fills the method's parameters that are left unset. ``"best"`` keeps every stage of the
+        method's paper.
+    strength : float, optional
+        Multiplies the noise level that the filter assumes. Below 1 keeps more faint texture and
+        more noise, above 1 smooths more, and 0 returns the input. `check_residual` helps to
+        choose.
+    neighbors : int, optional
+        How many frames on each side are fused with a frame, along ``T`` or else the innermost axis
+        that counts frames (an axis of length 1 does not count). 0 is frame by frame. 1 to 3 suit
+        a scene that changes slowly. Any value above 0 takes two to three times as long.
+    bayer : bool, optional
+        Whether each frame is a raw colour mosaic with a 2x2 pattern. Its four planes share one
+        Poisson-Gaussian model and are denoised separately. The result is still a mosaic.
+    hot_pixels : bool, optional
+        Whether to replace single pixels that are far brighter or darker than the noise can explain.
+        Leave it off if real spots can be as small as one pixel.
+    dtype : {"float32", "same"}, optional
+        The type of the result. ``"same"`` is the image's, with rounding and clipping for
+        integers; choose it too for float64 data that needs more than 7 significant digits.
+    out : array, optional
+        Where to write the result, a frame or tile at a time: any array of the image's shape that
+        takes slice assignment, such as a memory map or a Zarr array. It must not share memory
+        with `image`. If the run is stopped, it holds the frames that were finished.
+    workers : int, optional
+        Threads to use; by default one for each core. The result does not depend on it.
+    progress : callable, optional
+        Called as ``progress(done, total)`` on the calling thread, several times a second. `done`
+        never falls and ends at `total`. An exception raised in it stops the work within a second
+        and is passed on.
+
+    Returns
+    -------
+    denoised : array
+        Of the image's shape and in its units; `out`, if that was given. A dask image without
+        `out` gives a dask array: its noise is estimated now, and the rest happens when it is
+        computed, on dask's workers and without `progress`.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is not valid. The message says what was received and what to do.
+    MemoryError
+        At once, if the result would not fit in memory. Pass a Zarr array as `out` then.
+
+    Warns
+    -----
+    UserWarning
+        If much of the image is clipped or saturated, or a guessed alpha sample is not constant.
+
+    See Also
+    --------
+    estimate_noise, calibrate_camera, check_residual
+
+    Notes
+    -----
+    The time is proportional to the number of pixels. Beyond the input and the output, memory
+    depends on the number of workers and not on the size of the stack: very large frames are cut
+    into overlapping tiles. Pixels at the border are covered by fewer patches but are otherwise
+    treated like the rest. The first use of a method compiles it, which takes some seconds; the
+    compiled code is kept on disk.
+
+    References
+    ----------
+    .. [1] Zhao, Liu, Lv and Qin, IEEE Transactions on Image Processing, 2019 (the default method;
+           each parameter object cites its own paper). :DOI:`10.1109/TIP.2019.2916976`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_nlpca as nl
+    >>> clean = np.zeros((96, 96)) + 20
+    >>> clean[32:64, 32:64] = 60
+    >>> noisy = np.random.default_rng(0).poisson(clean)
+    >>> denoised = nl.denoise(noisy)
+    >>> bool(np.std(denoised - clean) < np.std(noisy - clean) / 3)
+    True
+    """
+    settings = Settings(
+        method,
+        preset=preset,
+        strength=strength,
+        noise=noise,
+        axes=axes,
+        neighbors=neighbors,
+        bayer=bayer,
+        hot_pixels=hot_pixels,
+        dtype=dtype,
+    )
+    workers = worker_count(workers)
+    if progress is not None and not callable(progress):
+        raise TypeError(f"progress must be a function of (done, total); got {shown(progress)}.")
+    image = as_image(image)
+    layout = checked_layout(image, settings)
+    if out is not None:
+        check_out(out, image, result_dtype(image, settings))
+    elif is_dask(image):
+        from napari_nlpca._stacks.lazy import denoise_lazily
+
+        return denoise_lazily(image, Plan.of(image, settings, workers=workers))
+    else:
+        out = allocate(layout.shape, result_dtype(image, settings))
+    waiting = stage(progress, 0, 0, STEPS * len(Units(layout)))
+    plan = Plan.of(image, settings, workers=workers, progress=waiting)
+    plan.run(image, out, workers=workers, progress=progress)
+    return out
+
+
+def estimate_noise(
+    image: Any, *, kind: str = "auto", axes: str | None = None, mask: Any = None
+) -> NoiseModel:
+    """Measure the noise of one channel from the image itself.
+
+    Parameters
+    ----------
+    image : array
+        A frame or a stack of one channel, as the detector recorded it. Of a large stack, about
+        two million pixels are read, from pairs of frames spread over its length.
+    kind : {"auto", "gaussian", "poisson-gaussian", "speckle", "curve"}, optional
+        The family to fit. ``"auto"`` chooses the simplest that holds. ``"curve"`` is any smooth
+        function of the level, as after a logarithm or a gamma.
+    axes : str, optional
+        One letter an axis, as for `denoise`.
+    mask : array of bool, optional
+        Where to measure, with the shape of a frame or of the image. Include dark and bright
+        parts, or the change of the noise with the level cannot be seen.
+
+    Returns
+    -------
+    model : NoiseModel
+        The variance at each level, in the image's units, and the correlation between pixels. Its
+        ``description`` says what was found and how sure that is. Without `kind` and `mask`, it is
+        the model that `denoise` would use.
+
+    See Also
+    --------
+    calibrate_camera : Also finds the read noise and the offset, which one image cannot tell apart.
+
+    References
+    ----------
+    .. [1] Foi, Trimeche, Katkovnik and Egiazarian, IEEE Transactions on Image Processing, 2008.
+           :DOI:`10.1109/TIP.2008.2001399`
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_nlpca as nl
+    >>> photons = np.tile(np.linspace(5, 200, 256), (256, 1))
+    >>> counts = 3 * np.random.default_rng(0).poisson(photons) + 100
+    >>> round(nl.estimate_noise(counts).gain)
+    3
+    """
+    image = as_image(image)
+    layout = Layout.of(image.shape, axes)
+    if layout.channels > 1:
+        raise ValueError(
+            f"estimate_noise takes one channel, but an image of shape {layout.shape} with axes "
+            f"{layout.axes} has {layout.channels}. Pass each channel in turn; denoise does that "
+            "by itself."
+        )
+    return channel_models(image, layout, None, kind=kind, mask=mask, workers=1)[0]
+
+
+def check_residual(
+    image: Any, denoised: Any, *, noise: Noise = None, axes: str | None = None, bayer: bool = False
+) -> ResidualCheck:
+    """Judge a result without ground truth: does what was removed look like the noise?
+
+    Parameters
+    ----------
+    image, denoised : array
+        A frame or a stack before and after denoising, in the same units. Of a large stack, a
+        sample of the frames is read.
+    noise : float, NoiseModel or list of them, optional
+        The image's noise, as for `denoise`. By default it is estimated.
+    axes : str, optional
+        One letter an axis, as for `denoise`.
+    bayer : bool, optional
+        Whether each frame is a raw colour mosaic, as for `denoise`. One of its colours is judged.
+
+    Returns
+    -------
+    check : ResidualCheck
+        Its ``verdict`` is ``"too weak"``, ``"good"`` or ``"removes structure"``, and its
+        ``advice`` says what to do. Each channel is represented by its median frame, and of
+        several channels the one with the worst verdict is reported.
+
+    Notes
+    -----
+    The check is only as right as the noise model, and it cannot see the loss of a few faint
+    objects in a large frame. Look at ``image - denoised`` too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_nlpca as nl
+    >>> noisy = np.random.default_rng(0).normal(100, 5, (96, 96))
+    >>> nl.check_residual(noisy, nl.denoise(noisy, noise=5, strength=0.3), noise=5).verdict
+    'too weak'
+    """
+    from napari_nlpca._pipeline import residual
+
+    image, denoised = as_image(image), as_image(denoised, "denoised")
+    layout = Layout.of(image.shape, axes)
+    if tuple(denoised.shape) != layout.shape:
+        raise ValueError(
+            f"denoised must have the image's shape, {layout.shape}; got {tuple(denoised.shape)}."
+        )
+    typical, colour = [], PLANES[0] if bayer else (ALL, ALL)
+    for channel, model in enumerate(channel_models(image, layout, noise, bayer=bayer)):
+        checks = []
+        for crop in sample(image, layout, channel):
+            after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
+            before, after = (each[colour].astype(np.float64) for each in (crop.pixels, after))
+            own = cropped(cropped(model, crop.rows, crop.cols), *colour)
+            checks.append(residual.check_frame(before, after, own))
+        typical.append(residual.median(checks))
+    return residual.worst(typical)
+
+
+def cluster_labels(
+    image: Any,
+    *,
+    noise: Noise = None,
+    axes: str | None = None,
+    max_clusters: int | None = None,
+    out: Any = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Label each pixel by the kind of texture in the 7x7 patch around it.
+
+    A label means the same everywhere and in every frame. Labels run from 1, the darkest, to the
+    brightest; 0 marks pixels that are NaN, infinite or blank padding. Textures that differ by no
+    more than the noise share a label, so an image of pure noise gets a single one.
+
+    Parameters
+    ----------
+    image : array
+        A frame or a stack, as recorded: the noisy image, not the denoised one. Lazy arrays are read
+        a frame or a tile at a time.
+    noise : float, NoiseModel or a list of them, optional
+        As for `denoise`. By default it is estimated.
+    axes : str, optional
+        As for `denoise`. Channels and colours, up to 64, are clustered together.
+    max_clusters : int, optional
+        Similar clusters are merged until at most this many are left; 8 by default. Ask for 2 to 4
+        to part objects from background, or for more to tell finer textures apart. There are never
+        more than 200.
+    out : array, optional
+        Receives the labels, for stacks that are larger than memory; the image is then read twice.
+        Any array of the result's shape that takes int32 by slice assignment (NumPy, memmap, Zarr).
+    workers : int, optional
+        The number of threads; one for each core by default. The labels do not depend on it.
+    progress : callable, optional
+        Called with ``(done, total)``. An exception raised in it stops the work.
+
+    Returns
+    -------
+    labels : array of int32
+        The shape of `image` without its channel and colour axes; `out` if that was given.
+
+    Notes
+    -----
+    This is the adaptive clustering of Zhao, Liu, Lv and Qin (2019, Algorithm 1,
+    doi:10.1109/TIP.2019.2916976), learnt from a sample of all frames. Patches at the border are
+    mirrored. A boundary between two regions may get labels of its own, up to 6 pixels wide.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> image = np.random.default_rng(0).normal(100, 5, (64, 64))
+    >>> image[:, 32:] += 50
+    >>> cluster_labels(image, noise=5, max_clusters=2)[0, [0, -1]].tolist()
+    [1, 2]
+    """
+    options: dict[str, Any] = dict(out=out, workers=workers, progress=progress)
+    return find_clusters(image, noise=noise, axes=axes, max_clusters=max_clusters, **options).labels

@@ -1,0 +1,1 @@
+"""What frames share: registration and temporal fusion."""

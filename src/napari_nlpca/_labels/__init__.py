@@ -1,0 +1,1 @@
+"""Cluster labels: the codebook, the tree of merges and the table of features."""

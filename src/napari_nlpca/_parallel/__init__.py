@@ -1,0 +1,1 @@
+"""The thread pool, the limit on BLAS's threads, and progress."""

@@ -1,0 +1,66 @@
+"""The design, for one frame: `denoise_frame`, and at its heart `_remove_noise`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._pipeline.low_counts import BINNINGS, FewPhotons
+from napari_nlpca._pipeline.photometry import keep_photometry
+from napari_nlpca._pipeline.scales import with_coarse_scales
+from napari_nlpca._pipeline.sensor import RANGE, middle_of, repair
+from napari_nlpca._pipeline.stabilise import Array, stabiliser
+from napari_nlpca._pipeline.whitening import Denoiser, Whitened
+
+
+def denoise_frame(
+    frame: NDArray[Any],
+    model: NoiseModel,
+    denoiser: Denoiser,
+    *,
+    strength: float = 1.0,
+    hot_pixels: bool = False,
+) -> Array:
+    """Denoise a 2-D frame, in its own units. Blank pixels come back as they were.
+
+    `denoiser` removes white noise of variance 1. It is also called on reduced frames.
+    """
+    if not strength or (repaired := repair(frame, model, hot_pixels=hot_pixels)) is None:
+        return frame.astype(np.float64)
+    estimate, model, blank, (lowest, highest) = repaired
+    if lowest < highest:
+        estimate = keep_photometry(repaired, _remove_noise(estimate, model, denoiser, strength))
+    return np.where(blank, frame, estimate) if blank.any() else estimate
+
+
+def _remove_noise(
+    values: Array, model: NoiseModel, denoiser: Denoiser, strength: float, binnings: int = BINNINGS
+) -> Array:
+    # Where photons are too few for the Anscombe transform, mix in the denoised, binned frame.
+    if few := FewPhotons.find(values, model, min(strength, 1.0) ** 2, binnings):
+        few.guide(_remove_noise(few.binned, few.binned_model, denoiser, strength, binnings - 1))
+        if few.too_few:
+            return few.pilot
+        values, model = few.mix()
+
+    # Make the noise even, with a variance-stabilising transform.
+    transform = stabiliser(model, middle_of(values))
+    stable = transform.forward(values)
+    reach = RANGE * strength
+    unit = (np.clip(stable - middle_of(stable), -reach, reach) / strength).astype(np.float32)
+
+    # Make it white.
+    white = Whitened(unit, model.correlation)
+
+    # Group similar patches, filter each group by its principal components, put the patches back.
+    filtered = denoiser(white.frame)
+    filtered = with_coarse_scales(white, filtered, denoiser, 1 - few.weight if few else 1.0)
+
+    # Undo the transforms. Only the noise passed through float32, so the signal keeps its digits.
+    estimate = transform.inverse(stable - strength * (unit - filtered), min(strength, 1.0) ** 2)
+    if strength < 1:  # What the transform itself alters fades too, so that 0 is the input.
+        estimate -= (1 - strength**2) * (transform.inverse(stable, 0.0) - values)
+    return few.unmix(estimate) if few else estimate

@@ -1,0 +1,181 @@
+"""Does what was removed look like the noise? A check that needs no ground truth.
+
+The residual is cut into blocks and each block's power is split into bands of spatial frequency.
+Noise alone puts a known power into each. Clearly more than that must have been structure;
+clearly less than a Wiener filter would remove means that noise was left behind.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from napari_nlpca._estimation.blanks import Mask, blank_mask
+from napari_nlpca._estimation.blocks import Shape, expected_power
+from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._pipeline.sensor import remove_fixed_pattern
+from napari_nlpca._pipeline.stabilise import Array
+
+BLOCK = 8
+TOO_WEAK = 0.75
+TOO_MUCH_STRUCTURE = 0.1
+
+_ADVICE = {
+    "too weak": "Much of the noise is still there. Raise the strength, or check the noise model.",
+    "good": "What was removed looks like the noise.",
+    "removes structure": (
+        "More was removed than the noise explains. Lower the strength, or check the noise model, "
+        "and look at the residual."
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ResidualCheck:
+    """How the residual, the noisy image less the denoised one, compares with the noise model.
+
+    Attributes
+    ----------
+    verdict : {"too weak", "good", "removes structure"}
+    advice : str
+        What the verdict means and what to do, in plain words.
+    removed : float
+        The residual's variance over the noise's: near 1 in flat regions, less on textures.
+    expected : float
+        What `removed` would be for a local Wiener filter on this image.
+    structure : float
+        The residual's power beyond what noise explains, as a share of the noise's, where the
+        image has the most detail. 0 is good.
+    correlation : float
+        The residual's correlation between adjacent pixels, less the noise's. Well above 0 means
+        that structure was removed; below 0, that coarse noise was left.
+    """
+
+    verdict: str
+    advice: str
+    removed: float
+    expected: float
+    structure: float
+    correlation: float
+
+    def __str__(self) -> str:
+        return f"{self.verdict.capitalize()}. {self.advice}"
+
+
+def median(checks: Iterable[ResidualCheck]) -> ResidualCheck:
+    """The middle one, from the weakest filtering to the strongest."""
+    ranked = sorted(checks, key=lambda check: (list(_ADVICE).index(check.verdict), check.removed))
+    return ranked[len(ranked) // 2]
+
+
+def worst(checks: Iterable[ResidualCheck]) -> ResidualCheck:
+    """The most harmful one. Lost structure is worse than noise that is left."""
+    return max(
+        checks, key=lambda c: (c.verdict == "removes structure", c.verdict != "good", c.removed)
+    )
+
+
+def check_frame(
+    noisy: NDArray[np.number], denoised: NDArray[np.number], model: NoiseModel
+) -> ResidualCheck:
+    """Judge one denoised frame. Blank and clipped parts are left out."""
+    blank = blank_mask(noisy) | ~np.isfinite(denoised)
+    before = np.where(blank, 0.0, remove_fixed_pattern(np.asarray(noisy, np.float64), model))
+    after = np.where(blank, 0.0, np.asarray(denoised, np.float64))
+    variance = _blocks(model.variance(after)).mean(axis=(1, 2))
+    usable = _usable(_blocks(blank), _blocks(after).mean(axis=(1, 2)), variance, model)
+    if not usable.any():
+        return ResidualCheck(
+            verdict="good",
+            advice="This frame has no noise to judge: it is blank, noise-free or too small.",
+            **dict.fromkeys(("removed", "expected", "structure", "correlation"), 0.0),
+        )
+    sigma = np.sqrt(variance[usable])[:, None, None]
+    residual = _blocks(before - after)[usable] / sigma
+    noise = _noise_powers(model.correlation, residual.shape[1:])
+    taken = _powers(residual)
+    seen, kept = (_powers(_centred(_blocks(image)[usable]) / sigma) for image in (before, after))
+
+    removed = float(taken.sum(axis=1).mean())
+    # Where the noise is weaker than the model says, there is less to remove.
+    expected = float(np.minimum(seen, noise**2 / np.maximum(seen, noise)).sum(axis=1).mean())
+    structure = _structure(taken, kept, noise)
+    if structure > TOO_MUCH_STRUCTURE:
+        verdict = "removes structure"
+    else:
+        verdict = "too weak" if removed < TOO_WEAK * expected - 0.02 else "good"
+    return ResidualCheck(
+        verdict=verdict,
+        advice=_ADVICE[verdict],
+        removed=removed,
+        expected=expected,
+        structure=structure,
+        correlation=_excess_correlation(residual, model.correlation),
+    )
+
+
+def _blocks(frame: NDArray[Any]) -> NDArray[Any]:
+    """The frame's whole blocks, as (block, row, column)."""
+    height, width = (min(BLOCK, side) for side in frame.shape)
+    rows, cols = frame.shape[0] // height, frame.shape[1] // width
+    tiled = frame[: rows * height, : cols * width].reshape(rows, height, cols, width)
+    return tiled.swapaxes(1, 2).reshape(-1, height, width)
+
+
+def _centred(blocks: Array) -> Array:
+    return blocks - blocks.mean(axis=(1, 2), keepdims=True)
+
+
+def _usable(blank: Mask, level: Array, variance: Array, model: NoiseModel) -> Mask:
+    """The blocks whose noise the model describes: not blank, not dark, not cut by clipping."""
+    live = ~blank.any(axis=(1, 2)) & (variance > 0.02 * model.gain**2) & (min(blank.shape[1:]) > 1)
+    clear = live.copy()
+    for limit in model.clip:
+        if limit is not None:
+            clear &= np.abs(level - limit) > np.sqrt(variance)
+    return clear if clear.sum() > live.sum() / 10 else live
+
+
+def _bands(powers: Array) -> Array:
+    """Sum the last two axes' frequencies into four bands, the lowest first."""
+    rows, cols = (np.arange(0, side, (side + 1) // 2) for side in powers.shape[-2:])
+    summed = np.add.reduceat(np.add.reduceat(powers, rows, axis=-2), cols, axis=-1)
+    return summed.reshape(*powers.shape[:-2], 4) / (powers.shape[-2] * powers.shape[-1])
+
+
+def _powers(blocks: Array) -> Array:
+    return _bands(fft.dctn(blocks, axes=(1, 2), norm="ortho") ** 2)
+
+
+def _noise_powers(correlation: Array | None, shape: Shape) -> Array:
+    """The power that noise of variance 1 puts into each band of a block."""
+    return _bands(np.maximum(expected_power(correlation, shape), 1e-6).reshape(shape))
+
+
+def _structure(taken: Array, kept: Array, noise: Array) -> float:
+    """The residual's excess power at low frequencies, where structure lives, less its error.
+
+    A strong filter leaves a trace of what it flattens, so the blocks where most detail was kept
+    are where most was lost. The whole frame and all bands are tried too, for a filter that leaves
+    nothing and for fine textures.
+    """
+    excess = taken[:, 0] / noise[0] - 1
+    busiest = excess[np.argsort(kept.sum(axis=1), kind="stable")[-(len(excess) // 4 + 1) :]]
+    parts = busiest, excess, taken.sum(axis=1) - 1
+    return max(0.0, *(float(part.mean() - 0.75 / np.sqrt(len(part))) for part in parts))
+
+
+def _excess_correlation(residual: Array, correlation: Array | None) -> float:
+    power = np.mean(residual**2)
+    if power == 0:
+        return 0.0
+    across = np.mean(residual[:, :, 1:] * residual[:, :, :-1])
+    down = np.mean(residual[:, 1:] * residual[:, :-1])
+    own = np.pad(np.ones((1, 1)) if correlation is None else correlation, 1)
+    row, col = own.shape[0] // 2, own.shape[1] // 2
+    return float((across + down) / power - own[row, col + 1] - own[row + 1, col]) / 2
