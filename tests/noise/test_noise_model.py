@@ -90,7 +90,7 @@ def test_a_typed_file_needs_only_the_datasheets_numbers():
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 2, "colour": 1}, "version 2.*Upgrade"),
+        ({"version": 3, "colour": 1}, "version 3.*Upgrade"),
         ({"format": "napari-nlpca settings"}, "got 'napari-nlpca settings'"),
         ({"gian": 2}, "'gian'. Did you mean 'gain'"),
         ({"GAIN": 2}, "twice"),

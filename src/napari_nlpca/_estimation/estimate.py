@@ -57,7 +57,7 @@ def fit_noise(
     model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
     level = scene.sample.centre + scene.sample.scale * points.typical(points.level)
     text = description.describe(model, level, points, nlf.misfit, finding, limits)
-    return dataclasses.replace(model, description=text)
+    return dataclasses.replace(model, description=text, adaptive=True)
 
 
 def measure_variance(

@@ -51,6 +51,10 @@ class NoiseModel:
         The values at which the detector clips, each None if it does not.
     offset_map, variance_map : 2-D array or None
         Each pixel's own mean and variance in the dark, as an sCMOS camera needs.
+    adaptive : bool
+        Whether this describes the typical place and frame, so that each frame's own noise is
+        measured and followed from place to place. An estimated model is adaptive. Any other is
+        obeyed as it is.
     description : str
         What was found and how sure that is, in plain words.
 
@@ -72,6 +76,7 @@ class NoiseModel:
     clip: tuple[float | None, float | None] = (None, None)
     offset_map: NDArray[np.float32] | None = None
     variance_map: NDArray[np.float32] | None = None
+    adaptive: bool = False
     description: str = ""
 
     def __post_init__(self) -> None:
@@ -92,6 +97,8 @@ class NoiseModel:
             object.__setattr__(self, name, value)
         if not isinstance(self.description, str):
             raise TypeError(f"description must be text; got {shown(self.description)}.")
+        if not isinstance(self.adaptive, bool):
+            raise TypeError(f"adaptive must be True or False; got {shown(self.adaptive)}.")
         self._check_agreement()
 
     def _check_agreement(self) -> None:

@@ -6,7 +6,7 @@ are required; any other key may be left out.
 | Key | Value |
 | --- | --- |
 | `format` | `"napari-nlpca noise model"` |
-| `version` | `1`. A file with a higher version is refused, with a message that says to upgrade. |
+| `version` | `2`. Version 1 lacks the keys marked (2). A higher version is refused. |
 | `kind` | `"gaussian"`, `"poisson-gaussian"`, `"speckle"` or `"curve"` |
 | `gain`, `intercept`, `contrast` | variance = (contrast x level)² + gain x level + intercept |
 | `read_noise`, `offset` | The standard deviation and mean of a dark frame, or `null` if unknown |
@@ -14,6 +14,7 @@ are required; any other key may be left out.
 | `correlation` | The autocorrelation as a list of rows, with 1 in the centre, or `null` |
 | `clip` | `[low, high]`, each `null` if the detector does not clip there |
 | `offset_map`, `variance_map` | `{"shape": [rows, columns], "data": "..."}`, or `null` |
+| `adaptive` | (2) `true` if the noise is followed by place and frame; by default `false` |
 | `description` | What was found, in plain words |
 
 `gain` and `contrast` default to 0. `intercept` defaults to read_noise² - gain x offset. A map's
@@ -38,7 +39,7 @@ from numpy.typing import NDArray
 from napari_nlpca._text import check_header, shown, spelt
 
 FORMAT = "napari-nlpca noise model"
-VERSION = 1
+VERSION = 2
 _MAPS = ("offset_map", "variance_map")
 
 
