@@ -54,6 +54,8 @@ class ResidualCheck:
     correlation : float
         The residual's correlation between adjacent pixels, less the noise's. Well above 0 means
         that structure was removed; below 0, that coarse noise was left.
+    gain : float or None
+        For a movie, the gain in dB, measured on frames that were held out. None if it cannot be.
     """
 
     verdict: str
@@ -62,6 +64,7 @@ class ResidualCheck:
     expected: float
     structure: float
     correlation: float
+    gain: float | None = None
 
     def __str__(self) -> str:
         return f"{self.verdict.capitalize()}. {self.advice}"
