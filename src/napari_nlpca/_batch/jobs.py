@@ -166,12 +166,13 @@ class Planner:
         }
         dtype = result_dtype(data, settings)
         names = source.channel_names
-        target = batch.output.target(name, image, data.shape, dtype, axes, source.steps, names)
+        stated = source.steps, names, source.acquisition
+        target = batch.output.target(name, image, data.shape, dtype, axes, *stated)
         outputs = [Output(target, run)]
         if batch.labels:
             kept = [axis for axis, letter in enumerate(axes) if letter not in "CS"]
             shape, axes = tuple(data.shape[a] for a in kept), "".join(axes[a] for a in kept)
-            array = shape, np.dtype(np.int32), axes, source.steps
+            array = shape, np.dtype(np.int32), axes, source.steps, (), source.acquisition
             request = settings.to_dict(maps=False) | {"max_clusters": batch.max_clusters}
             target = batch.labels.target(f"{name}_labels", image, *array)
             outputs.append(Output(target, run | {"request": request}, is_labels=True))

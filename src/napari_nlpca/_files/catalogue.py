@@ -103,8 +103,11 @@ def bare_name(path: Path) -> str:
     return name
 
 
-def find_entries(path: Path) -> list[Entry]:
-    """What there is to open at `path`: at least one entry."""
+def find_entries(path: Path, *, separate: bool = False) -> list[Entry]:
+    """What there is to open at `path`: at least one entry.
+
+    With `separate`, the files of a folder make no stacks.
+    """
     with reading(path):
         path.stat()
         if path.name.endswith(DRAFT_SUFFIX):
@@ -112,13 +115,13 @@ def find_entries(path: Path) -> list[Entry]:
         if not path.is_dir() or kind_of(path) == "zarr":
             return [Entry(path, bare_name(path))]
         listed = [p for p in path.iterdir() if not p.name.startswith(".")]
-        entries = entries_among(path, listed) + _unconverted(listed)
+        entries = entries_among(path, listed, separate=separate) + _unconverted(listed)
     if not entries:
         raise FileError(path, "holds no image files. Folders inside it are not searched.")
     return entries
 
 
-def entries_among(folder: Path, paths: Sequence[Path]) -> list[Entry]:
+def entries_among(folder: Path, paths: Sequence[Path], *, separate: bool = False) -> list[Entry]:
     """Group the images among `paths`, which are in `folder`, into stacks and single files."""
     groups: dict[tuple[str, ...], list[Path]] = defaultdict(list)
     kinds = {path: kind_of(path) for path in sorted(paths, key=numbered.natural_key)}
@@ -133,8 +136,9 @@ def entries_among(folder: Path, paths: Sequence[Path]) -> list[Entry]:
         if kind == "dicom":
             from napari_nlpca._files.dicom import group_series
 
-            stacks += group_series(members)
-        elif len(members) > 1 and _are_frames(members):
+            series = group_series(members)
+            stacks += [[path] for stack in series for path in stack] if separate else series
+        elif len(members) > 1 and not separate and _are_frames(members):
             stacks.append(members)
         else:
             stacks += [[member] for member in members]

@@ -81,7 +81,8 @@ def open_dicom(path: Path, paths: Sequence[Path]) -> Source:
     if inverted:
         remarks.append("The file shows low values white; its values are kept as they are stored.")
     axes = "".join(sizes) + "YXS"[: first.ndim]
-    return Source(data, axes, steps, remarks=remarks, files=paths, inverted=inverted)
+    frames = [(plane.file.path, plane.index) for plane in slices]
+    return Source(data, axes, steps, (), remarks, paths, inverted=inverted, dicom_frames=frames)
 
 
 def _arrange(

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_nlpca._colour import frame_axes
+from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError
 from napari_nlpca._files.lazy import FileArray
 from napari_nlpca._files.units import Step
@@ -40,6 +41,10 @@ class Source:
         How the image was made, if it is one of our results.
     inverted
         Whether the file asks for low values to be shown white.
+    acquisition
+        Its name, position, colours, wavelengths, origin and times.
+    dicom_frames
+        If it is DICOM, the file of each frame and its number there, in C order of the outer axes.
     """
 
     data: FileArray
@@ -50,6 +55,8 @@ class Source:
     files: Sequence[Path] = ()
     record: Mapping[str, Any] | None = None
     inverted: bool = False
+    acquisition: Acquisition = dataclasses.field(default_factory=Acquisition)
+    dicom_frames: Sequence[tuple[Path, int]] = ()
 
     @property
     def axes(self) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError
 from napari_nlpca._files.units import Step
 
@@ -46,6 +47,7 @@ class Target:
     axes: str
     steps: Mapping[str, Step] = dataclasses.field(default_factory=dict)
     names: Sequence[str] = ()
+    acquisition: Acquisition = dataclasses.field(default_factory=Acquisition)
 
     def __post_init__(self) -> None:
         allowed = {"imagej": _IMAGEJ_TYPES, "ome-tiff": _OME_TYPES}.get(self.format)
