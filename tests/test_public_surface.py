@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import napari_nlpca as nl
-from napari_nlpca import layers, metrics
+from napari_nlpca import metrics
 
 DENOISE = (
     "method='acva', *, noise=None, axes=None, preset='balanced', strength=1.0, neighbors=0, "
-    "bayer=False, hot_pixels=False, dtype='float32'"
+    "joint='', bayer=False, hot_pixels=False, dtype='float32'"
 )
 CLUSTER = "*, noise=None, axes=None, max_clusters=None"
 RUN = "out=None, workers=None, progress=None"
@@ -31,8 +31,6 @@ SIGNATURES = {
     metrics.psnr: "(reference, image, *, data_range)",
     metrics.ssim: "(reference, image, *, data_range)",
     metrics.fsim: "(reference, image, *, data_range)",
-    layers.denoise_layer: f"(layer, {DENOISE}, frame=None, {RUN})",
-    layers.cluster_layer: f"(layer, {CLUSTER}, frame=None, {RUN})",
 }
 
 METHODS = {
@@ -59,7 +57,6 @@ def test_the_names():
         "metrics",
     }
     assert set(dir(nl)) == {*nl.__all__, "__version__"} >= set(METHODS)
-    assert set(layers.__all__) == {"cluster_layer", "denoise_layer"}
     assert set(metrics.__all__) == {"fsim", "psnr", "ssim"}
     assert not hasattr(nl, "Method")
 

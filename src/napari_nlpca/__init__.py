@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import metrics as metrics
-    from ._api.functions import check_residual as check_residual
     from ._api.functions import cluster_labels as cluster_labels
     from ._api.functions import denoise as denoise
     from ._api.functions import estimate_noise as estimate_noise
+    from ._api.verdict import check_residual as check_residual
     from ._estimation.calibration import calibrate_camera as calibrate_camera
     from ._methods import *  # noqa: F403
     from ._noise.model import NoiseModel as NoiseModel
@@ -24,9 +24,8 @@ if TYPE_CHECKING:
 _HOMES = {
     "NoiseModel": "._noise.model",
     "calibrate_camera": "._estimation.calibration",
-    **dict.fromkeys(
-        ["check_residual", "cluster_labels", "denoise", "estimate_noise"], "._api.functions"
-    ),
+    "check_residual": "._api.verdict",
+    **dict.fromkeys(["cluster_labels", "denoise", "estimate_noise"], "._api.functions"),
 }
 
 

@@ -39,12 +39,16 @@ def load(folder, content):
 
 def test_the_stored_settings_file_opens():
     assert Settings.load(STORED / "settings-v1.json") == FULL
+    joint = Settings(**FULL.keywords() | {"neighbors": 0, "joint": "ct"})
+    assert Settings.load(STORED / "settings-v2.json") == joint
 
 
 def test_the_stored_record_opens():
     opened = read_record(json.loads((STORED / "record-v1.json").read_text()))
     assert (opened.method.name, opened.method.step, opened.preset) == ("acva", 32, "fast")
     assert (opened.axes, opened.neighbors, opened.noise) == ("TYX", 1, (CAMERA,))
+    assert opened.joint == ""
+    assert read_record(json.loads((STORED / "record-v2.json").read_text())).joint == "T"
 
 
 @pytest.mark.parametrize("saved", [FULL, Settings(noise=CAMERA), *map(Settings, METHODS)])
@@ -67,10 +71,14 @@ def test_case_does_not_matter_and_missing_keys_take_their_defaults(tmp_path):
         ([], "JSON object"),
         (to_dict(CAMERA), "'format' must be 'napari-nlpca settings'"),
         ({**HEADER, "version": "1"}, "whole number"),
-        ({**HEADER, "version": 2, "novelty": 1}, "version 2, from a newer napari-nlpca"),
+        ({**HEADER, "version": 3, "novelty": 1}, "version 3, from a newer napari-nlpca"),
         ({**HEADER, "neighbours": 1}, "Did you mean 'neighbors'"),
         ({**HEADER, "parameters": {"stpe": 8}}, "Did you mean 'step'"),
         ({**HEADER, "parameters": {"step": -8}}, "step must be"),
+        ({**HEADER, "joint": "Y"}, "from T, Z, C and S"),
+        ({**HEADER, "joint": "ZZ"}, "at most once"),
+        ({**HEADER, "joint": True}, "letters of the axes"),
+        ({**HEADER, "joint": "T", "neighbors": 1}, "cannot be combined"),
         ({**HEADER, "bayer": True, "Bayer": False}, "twice"),
     ],
 )
@@ -114,4 +122,4 @@ def test_a_record_repeats_the_result(scene, rng):
     repeated = nl.denoise(image, **read_record(record).keywords())
     np.testing.assert_array_equal(repeated, nl.denoise(image, preset="fast", neighbors=1))
     with pytest.raises(ValueError, match="newer napari-nlpca"):
-        read_record({**record, "version": 2})
+        read_record({**record, "version": 3})

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from napari_nlpca._labels.run import find_clusters
 from napari_nlpca._methods.base import Method
-from napari_nlpca._noise.model import NoiseModel, cropped
+from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._parallel.progress import STEPS, Progress, stage
 from napari_nlpca._stacks.arrays import as_image, check_out, is_dask
-from napari_nlpca._stacks.axes import ALL, Layout
-from napari_nlpca._stacks.bayer import PLANES
+from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.limits import allocate, worker_count
-from napari_nlpca._stacks.noise import Noise, channel_models, sample
-from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype
+from napari_nlpca._stacks.noise import Noise, channel_models
+from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype, units_of
 from napari_nlpca._stacks.settings import Settings
-from napari_nlpca._stacks.tiles import Units
 from napari_nlpca._text import shown
-
-if TYPE_CHECKING:
-    from napari_nlpca._pipeline.residual import ResidualCheck
 
 
 def denoise(
@@ -33,6 +26,7 @@ def denoise(
     preset: str = "balanced",
     strength: float = 1.0,
     neighbors: int = 0,
+    joint: str = "",
     bayer: bool = False,
     hot_pixels: bool = False,
     dtype: str = "float32",
@@ -60,12 +54,12 @@ def denoise(
         sample of its frames, as by `estimate_noise`.
     axes : str, optional
         One letter an axis, such as ``"TZCYX"``. ``Y`` and ``X`` are the frame. ``C`` and ``S``
-        are channels, which are denoised apart from each other; the last of four ``S`` samples is
+        are channels, each with its own noise model; the last of four ``S`` samples is
         alpha and is copied. Any other letter counts frames. By default the last two axes are the
         frame, unless the last has length 3 or 4, which is taken for colour (``S``).
     preset : {"fast", "balanced", "best"}, optional
-        Fills the method's parameters that are left unset. ``"best"`` keeps every stage of the
-        method's paper.
+        Fills the method's parameters that are left unset. ``"best"`` reaches the quality that
+        the method's paper reports.
     strength : float, optional
         Multiplies the noise level that the filter assumes. Below 1 keeps more faint texture and
         more noise, above 1 smooths more, and 0 returns the input. `check_residual` helps to
@@ -74,6 +68,11 @@ def denoise(
         How many frames on each side are fused with a frame, along ``T`` or else the innermost axis
         that counts frames (an axis of length 1 does not count). 0 is frame by frame. 1 to 3 suit
         a scene that changes slowly. Any value above 0 takes two to three times as long.
+    joint : str, optional
+        The letters of the axes that are denoised together: ``"Z"`` for the planes of a volume,
+        ``"T"`` for the frames of a movie, ``"C"`` or ``"S"`` for channels or colours, or several,
+        such as ``"TZ"``. By default each frame is denoised alone. Without `axes`, the only outer
+        axis of a 3-D array takes the letter given. It cannot be combined with `neighbors`.
     bayer : bool, optional
         Whether each frame is a raw colour mosaic with a 2x2 pattern. Its four planes share one
         Poisson-Gaussian model and are denoised separately. The result is still a mosaic.
@@ -148,6 +147,7 @@ def denoise(
         noise=noise,
         axes=axes,
         neighbors=neighbors,
+        joint=joint,
         bayer=bayer,
         hot_pixels=hot_pixels,
         dtype=dtype,
@@ -165,7 +165,7 @@ def denoise(
         return denoise_lazily(image, Plan.of(image, settings, workers=workers))
     else:
         out = allocate(layout.shape, result_dtype(image, settings))
-    waiting = stage(progress, 0, 0, STEPS * len(Units(layout)))
+    waiting = stage(progress, 0, 0, STEPS * len(units_of(layout, settings)))
     plan = Plan.of(image, settings, workers=workers, progress=waiting)
     plan.run(image, out, workers=workers, progress=progress)
     return out
@@ -224,63 +224,6 @@ def estimate_noise(
             "by itself."
         )
     return channel_models(image, layout, None, kind=kind, mask=mask, workers=1)[0]
-
-
-def check_residual(
-    image: Any, denoised: Any, *, noise: Noise = None, axes: str | None = None, bayer: bool = False
-) -> ResidualCheck:
-    """Judge a result without ground truth: does what was removed look like the noise?
-
-    Parameters
-    ----------
-    image, denoised : array
-        A frame or a stack before and after denoising, in the same units. Of a large stack, a
-        sample of the frames is read.
-    noise : float, NoiseModel or list of them, optional
-        The image's noise, as for `denoise`. By default it is estimated.
-    axes : str, optional
-        One letter an axis, as for `denoise`.
-    bayer : bool, optional
-        Whether each frame is a raw colour mosaic, as for `denoise`. One of its colours is judged.
-
-    Returns
-    -------
-    check : ResidualCheck
-        Its ``verdict`` is ``"too weak"``, ``"good"`` or ``"removes structure"``, and its
-        ``advice`` says what to do. Each channel is represented by its median frame, and of
-        several channels the one with the worst verdict is reported.
-
-    Notes
-    -----
-    The check is only as right as the noise model, and it cannot see the loss of a few faint
-    objects in a large frame. Look at ``image - denoised`` too.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import napari_nlpca as nl
-    >>> noisy = np.random.default_rng(0).normal(100, 5, (96, 96))
-    >>> nl.check_residual(noisy, nl.denoise(noisy, noise=5, strength=0.3), noise=5).verdict
-    'too weak'
-    """
-    from napari_nlpca._pipeline import residual
-
-    image, denoised = as_image(image), as_image(denoised, "denoised")
-    layout = Layout.of(image.shape, axes)
-    if tuple(denoised.shape) != layout.shape:
-        raise ValueError(
-            f"denoised must have the image's shape, {layout.shape}; got {tuple(denoised.shape)}."
-        )
-    typical, colour = [], PLANES[0] if bayer else (ALL, ALL)
-    for channel, model in enumerate(channel_models(image, layout, noise, bayer=bayer)):
-        checks = []
-        for crop in sample(image, layout, channel):
-            after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
-            before, after = (each[colour].astype(np.float64) for each in (crop.pixels, after))
-            own = cropped(cropped(model, crop.rows, crop.cols), *colour)
-            checks.append(residual.check_frame(before, after, own))
-        typical.append(residual.median(checks))
-    return residual.worst(typical)
 
 
 def cluster_labels(

@@ -34,7 +34,7 @@ class Bas(Method):
 
     Starts from a pilot estimate. Each iteration learns a PCA for every group of similar patches,
     shrinks each band toward its median by a threshold that suits the band, and feeds a little of
-    the noisy frame back. The slowest method and the most accurate on edges and smooth regions.
+    the noisy frame back. Slow, and the most accurate method on edges and smooth regions.
     The cost grows as ``iterations / step ** 2``.
 
     Parameters left unset come from the preset, and `patch` and `group` from the noise level.
@@ -42,7 +42,7 @@ class Bas(Method):
 
     name = "bas"
     title = "BAS"
-    summary = "The slowest, and the most accurate on edges and smooth regions."
+    summary = "Slow, and the most accurate on edges and smooth regions."
     citation = (
         "Xiong et al. (2016). Image denoising via bandwise adaptive modeling and regularization "
         "exploiting nonlocal similarity. IEEE Transactions on Image Processing."

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from napari_nlpca._colour import frame_axes
 from napari_nlpca._stacks.arrays import fetch
 from napari_nlpca._stacks.limits import MAX_AXES, MAX_CHANNELS, MAX_FRAMES, MAX_SIDE
+from napari_nlpca._text import shown
 
 #: The position of a frame along every axis but Y and X, in the array's order.
 FrameIndex = tuple[int, ...]
@@ -21,6 +22,8 @@ FrameIndex = tuple[int, ...]
 Key = tuple[int | slice, ...]
 
 ALL = slice(None)
+#: The axes that can be denoised together.
+JOINT = "TZCS"
 
 
 def check_axes(axes: object) -> str:
@@ -40,9 +43,25 @@ def check_axes(axes: object) -> str:
     return letters
 
 
-def _guess(shape: tuple[int, ...]) -> str:
+def check_joint(joint: object) -> str:
+    """`joint` in upper case and in the order of `JOINT`, refused unless it has only its letters."""
+    wanted = (
+        "joint must be the letters of the axes to denoise together, from T, Z, C and S, each at "
+        f"most once, such as 'Z' or 'TC'; or '' for frame by frame. Got {shown(joint)}."
+    )
+    if not isinstance(joint, str):
+        raise TypeError(wanted)
+    letters = "".join(letter for letter in JOINT if letter in joint.upper())
+    if len(letters) != len(joint) or not joint.isascii():
+        raise ValueError(wanted)
+    return letters
+
+
+def _guess(shape: tuple[int, ...], joint: str = "") -> str:
     frame = frame_axes(shape)
     leading = len(shape) - len(frame)
+    if len(shape) == 3 and len(joint) == 1 and (leading or joint == "C"):
+        return joint + frame if leading else "YXC"
     return ("T" if leading == 1 else "Q" * leading) + frame
 
 
@@ -59,8 +78,8 @@ class Layout:
     guessed: bool = False
 
     @classmethod
-    def of(cls, shape: Sequence[int], axes: str | None = None) -> Self:
-        """Check `axes` against `shape`, or guess them as napari does."""
+    def of(cls, shape: Sequence[int], axes: str | None = None, joint: str = "") -> Self:
+        """Check `axes` against `shape`, or guess them as napari does. They must include `joint`."""
         shape = tuple(int(length) for length in shape)
         if len(shape) < 2:
             raise ValueError(
@@ -69,12 +88,19 @@ class Layout:
             )
         if 0 in shape:
             raise ValueError(f"The image is empty: its shape is {shape}.")
-        letters = _guess(shape) if axes is None else check_axes(axes)
+        letters = _guess(shape, joint) if axes is None else check_axes(axes)
         if len(letters) != len(shape):
             raise ValueError(
                 f"axes={axes!r} names {len(letters)} axes, but the image has {len(shape)}, with "
                 f"shape {shape}. Give one letter an axis, such as {_guess(shape)!r}."
             )
+        for letter in joint:
+            if letters.count(letter) != 1:
+                raise ValueError(
+                    f"joint={joint!r} needs one {letter} axis, but the image, of shape {shape}, "
+                    f"{'was taken to have' if axes is None else 'has'} the axes {letters}. Name "
+                    "its axes, one letter each, or choose from those it has."
+                )
         layout = cls(shape, letters, axes is None)
         for what, count, limit in (
             ("axes", len(shape), MAX_AXES),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -31,10 +31,15 @@ def result_dtype(image: Any, settings: Settings) -> np.dtype[Any]:
 
 def checked_layout(image: Any, settings: Settings) -> Layout:
     """The layout of `image`, refused if `settings` cannot apply to it. No pixel is read."""
-    layout = Layout.of(image.shape, settings.axes)
+    layout = Layout.of(image.shape, settings.axes, settings.joint)
     if settings.bayer:
         bayer.check_mosaic(layout)
     return layout
+
+
+def units_of(layout: Layout, settings: Settings) -> tiles.Units:
+    """The units of a run, which are known before its noise is."""
+    return tiles.Units(layout)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +80,12 @@ class Plan:
     @property
     def units(self) -> Sequence[Unit]:
         """The independent units of the output, in the order of its frames."""
-        return tiles.Units(self.layout)
+        return units_of(self.layout, self.settings)
+
+    def batches(self, pixels: int) -> Iterator[Sequence[int]]:
+        """The numbers of all units, in lots of `pixels` or more that share little work."""
+        size, numbers = max(pixels // math.prod(self.chunks), 1), range(len(self.units))
+        return (numbers[start : start + size] for start in numbers[::size])
 
     @property
     def chunks(self) -> tuple[int, ...]:

@@ -6,12 +6,12 @@ with nothing left to a default or a guess.
 | Key | Value |
 | --- | --- |
 | `format` | `"napari-nlpca record"` |
-| `version` | `1`. A record with a higher version is refused, with a message that says to upgrade. |
+| `version` | `2`, or `1`, which has no `joint`. A higher one is refused: upgrade to read it. |
 | `package_version` | The version of napari-nlpca that made the result |
 | `noise_estimated` | `true` if the noise was estimated from the image, `false` if it was given |
 | `method`, `preset` | Their names |
 | `parameters` | The method's parameters, with the preset's; not those that follow the noise level |
-| `strength`, `neighbors`, `bayer`, `hot_pixels`, `dtype` | As they were passed to `denoise` |
+| `strength`, `neighbors`, `joint`, `bayer`, `hot_pixels`, `dtype` | As passed to `denoise` |
 | `axes` | The axes that were used, whether given or guessed |
 | `noise` | A list with the noise model of each channel, each as in its own file |
 | `run` | Only in files: what the command line needs to tell that this file is already done |
@@ -31,7 +31,7 @@ from napari_nlpca._stacks.settings import Settings
 from napari_nlpca._text import check_header
 
 FORMAT = "napari-nlpca record"
-VERSION = 1
+VERSION = 2
 
 
 def make_record(resolved: Settings, *, noise_estimated: bool) -> dict[str, Any]:

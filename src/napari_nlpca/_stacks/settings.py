@@ -6,7 +6,7 @@ then has the default of the argument of `denoise` with the same name.
 | Key | Value |
 | --- | --- |
 | `format` | `"napari-nlpca settings"` |
-| `version` | `1`. A file with a higher version is refused, with a message that says to upgrade. |
+| `version` | `2`, or `1`, which has no `joint`. A higher one is refused: upgrade to read it. |
 | `method` | A method's name, such as `"acva"` |
 | `parameters` | An object with those of the method's parameters that override the preset |
 | `preset` | `"fast"`, `"balanced"` or `"best"` |
@@ -14,6 +14,7 @@ then has the default of the argument of `denoise` with the same name.
 | `noise` | `null` (estimate it), a sigma, a noise model as in its own file, or a list of these |
 | `axes` | One letter an axis, such as `"TZCYX"`, or `null` to take them from the image |
 | `neighbors` | A whole number from 0 to 16 |
+| `joint` | The letters of the axes to denoise together, such as `"TZ"`; `""` is frame by frame |
 | `bayer`, `hot_pixels` | `true` or `false` |
 | `dtype` | `"float32"` or `"same"` |
 
@@ -36,13 +37,13 @@ import numpy as np
 from napari_nlpca._methods import METHODS
 from napari_nlpca._methods.base import PRESETS, Method, parameters
 from napari_nlpca._noise.model import NoiseModel, from_dict, to_dict
-from napari_nlpca._stacks.axes import check_axes
+from napari_nlpca._stacks.axes import check_axes, check_joint
 from napari_nlpca._stacks.limits import MAX_NEIGHBORS, MAX_STRENGTH, check_count
 from napari_nlpca._stacks.noise import Noise, check_noise
 from napari_nlpca._text import check_header, choose, load_json, save_json, shown, spelt
 
 FORMAT = "napari-nlpca settings"
-VERSION = 1
+VERSION = 2
 DTYPES = ("float32", "same")
 
 
@@ -60,6 +61,7 @@ class Settings:
     noise: float | NoiseModel | tuple[float | NoiseModel, ...] | None
     axes: str | None
     neighbors: int
+    joint: str
     bayer: bool
     hot_pixels: bool
     dtype: str
@@ -73,6 +75,7 @@ class Settings:
         noise: Noise = None,
         axes: str | None = None,
         neighbors: int = 0,
+        joint: str = "",
         bayer: bool = False,
         hot_pixels: bool = False,
         dtype: str = "float32",
@@ -84,10 +87,16 @@ class Settings:
             noise=check_noise(noise),
             axes=None if axes is None else check_axes(axes),
             neighbors=check_count(neighbors, "neighbors", 0, MAX_NEIGHBORS),
+            joint=check_joint(joint),
             bayer=_flag(bayer, "bayer"),
             hot_pixels=_flag(hot_pixels, "hot_pixels"),
             dtype=_dtype(dtype),
         )
+        if self.joint and self.neighbors:
+            raise ValueError(
+                f"joint={joint!r} cannot be combined with neighbors={neighbors}. Keep joint to use "
+                "all the frames, or neighbors to limit how far away they may be."
+            )
 
     def keywords(self) -> dict[str, Any]:
         """The arguments for ``denoise(image, **keywords)``."""

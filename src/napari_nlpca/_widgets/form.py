@@ -48,7 +48,7 @@ class SettingsForm:
             choices=[(name.capitalize(), name) for name in PRESETS],
             value=Settings().preset,
             tooltip="Fast is for a first look or a very long stack. Balanced suits most work. "
-            "Best is the slowest, and follows the method's paper in full.",
+            "Best is the slowest, and reaches the quality that the method's paper reports.",
         )
         self.strength = FloatSlider(
             label="Strength",

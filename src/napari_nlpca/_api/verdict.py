@@ -1,0 +1,73 @@
+"""The public function that judges a result."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from napari_nlpca._noise.model import cropped
+from napari_nlpca._stacks.arrays import as_image
+from napari_nlpca._stacks.axes import ALL, Layout
+from napari_nlpca._stacks.bayer import PLANES
+from napari_nlpca._stacks.noise import Noise, channel_models, sample
+
+if TYPE_CHECKING:
+    from napari_nlpca._pipeline.residual import ResidualCheck
+
+
+def check_residual(
+    image: Any, denoised: Any, *, noise: Noise = None, axes: str | None = None, bayer: bool = False
+) -> ResidualCheck:
+    """Judge a result without ground truth: does what was removed look like the noise?
+
+    Parameters
+    ----------
+    image, denoised : array
+        A frame or a stack before and after denoising, in the same units. Of a large stack, a
+        sample of the frames is read.
+    noise : float, NoiseModel or list of them, optional
+        The image's noise, as for `denoise`. By default it is estimated.
+    axes : str, optional
+        One letter an axis, as for `denoise`.
+    bayer : bool, optional
+        Whether each frame is a raw colour mosaic, as for `denoise`. One of its colours is judged.
+
+    Returns
+    -------
+    check : ResidualCheck
+        Its ``verdict`` is ``"too weak"``, ``"good"`` or ``"removes structure"``, and its
+        ``advice`` says what to do. Each channel is represented by its median frame, and of
+        several channels the one with the worst verdict is reported.
+
+    Notes
+    -----
+    The check is only as right as the noise model, and it cannot see the loss of a few faint
+    objects in a large frame. Look at ``image - denoised`` too.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_nlpca as nl
+    >>> noisy = np.random.default_rng(0).normal(100, 5, (96, 96))
+    >>> nl.check_residual(noisy, nl.denoise(noisy, noise=5, strength=0.3), noise=5).verdict
+    'too weak'
+    """
+    from napari_nlpca._pipeline import residual
+
+    image, denoised = as_image(image), as_image(denoised, "denoised")
+    layout = Layout.of(image.shape, axes)
+    if tuple(denoised.shape) != layout.shape:
+        raise ValueError(
+            f"denoised must have the image's shape, {layout.shape}; got {tuple(denoised.shape)}."
+        )
+    typical, colour = [], PLANES[0] if bayer else (ALL, ALL)
+    for channel, model in enumerate(channel_models(image, layout, noise, bayer=bayer)):
+        checks = []
+        for crop in sample(image, layout, channel):
+            after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
+            before, after = (each[colour].astype(np.float64) for each in (crop.pixels, after))
+            own = cropped(cropped(model, crop.rows, crop.cols), *colour)
+            checks.append(residual.check_frame(before, after, own))
+        typical.append(residual.median(checks))
+    return residual.worst(typical)
