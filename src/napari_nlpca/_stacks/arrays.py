@@ -21,7 +21,7 @@ _NOT_INTENSITIES = {
 }
 
 
-def warn(message: str) -> None:
+def warn(message: str | Warning) -> None:
     """Warn about the user's data, at the line of the user's code that passed it in."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("napari_nlpca."):

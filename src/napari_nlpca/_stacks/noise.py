@@ -36,6 +36,14 @@ _STEPS = (0.7548776662466927, 0.5698402909980532)
 _GOLDEN = 0.6180339887498949
 
 
+class ClippingWarning(UserWarning):
+    """A notable share of a channel's pixels lies at an end of the detector's range."""
+
+    channel = 0
+    #: How much lies at the upper end, in words; nothing if it is little.
+    saturated = ""
+
+
 @dataclasses.dataclass(frozen=True)
 class Crop:
     """A frame, or a part of one, that was read to stand for its channel."""
@@ -102,7 +110,7 @@ def channel_models(
     kind = choose(kind, ("auto", *KINDS), "kind of noise")
     reading = threading.Lock()
 
-    def estimate(channel: int, _: object) -> tuple[NoiseModel, str]:
+    def estimate(channel: int, _: object) -> tuple[NoiseModel, list[str]]:
         from napari_nlpca._estimation.estimate import fit_noise
 
         with reading:
@@ -118,24 +126,27 @@ def channel_models(
     channels = range(layout.channels)
     found = map_tasks(estimate, channels, workers=workers, progress=stage(progress, 0, 0, 1))
     for channel, (_, clipping) in enumerate(found):
-        if clipping:
-            warn(
+        if any(clipping):
+            warning = ClippingWarning(
                 f"{f'Channel {channel}' if len(found) > 1 else 'The image'} is clipped: "
-                f"{clipping}. The noise estimate allows for the clipping, but the intensities "
-                "beyond it were not recorded, so do not measure them there."
+                f"{' and '.join(filter(None, clipping))}. The noise estimate allows for the "
+                "clipping, but the intensities beyond it were not recorded, so do not measure "
+                "them there."
             )
+            warning.channel, warning.saturated = channel, clipping[1]
+            warn(warning)
     return [model for model, _ in found]
 
 
-def _clipping(crops: Sequence[Crop], model: NoiseModel) -> str:
-    """How much of a sample is clipped, in words; nothing if it is too little to matter."""
-    findings = []
-    for limit, word in zip(model.clip, ("cut off", "saturated"), strict=True):
+def _clipping(crops: Sequence[Crop], model: NoiseModel) -> list[str]:
+    """How much of a sample is clipped at each end, in words; nothing where it is too little."""
+    findings = ["", ""]
+    for end, (limit, word) in enumerate(zip(model.clip, ("cut off", "saturated"), strict=True)):
         if limit is not None:
             share = np.mean([np.mean(crop.values == limit) for crop in crops if crop.varies])
             if share > _NOTABLE_CLIPPING:
-                findings.append(f"{share:.0%} of its pixels are {word} at {limit:g}")
-    return " and ".join(findings)
+                findings[end] = f"{share:.0%} of its pixels are {word} at {limit:g}"
+    return findings
 
 
 def _given_models(
