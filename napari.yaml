@@ -33,7 +33,19 @@ contributions:
       title: Explore clusters
     - id: napari-nlpca.read
       python_name: napari_nlpca._reader:get_reader
-      title: Read DICOM or MRC
+      title: Read with calibration
+    - id: napari-nlpca.open_files
+      python_name: napari_nlpca._widgets.opening:open_files
+      title: Open calibrated images…
+    - id: napari-nlpca.open_folder
+      python_name: napari_nlpca._widgets.opening:open_folder
+      title: Open a calibrated folder…
+    - id: napari-nlpca.write_tiff
+      python_name: napari_nlpca.layers._writer:write_tiff
+      title: Save as calibrated TIFF
+    - id: napari-nlpca.write_zarr
+      python_name: napari_nlpca.layers._writer:write_zarr
+      title: Save as OME-Zarr
     - id: napari-nlpca.sample_fluorescence
       python_name: napari_nlpca._samples:fluorescence
       title: Fluorescence time-lapse (simulated)
@@ -65,6 +77,9 @@ contributions:
       display_name: Explore clusters
 
   menus:
+    napari/file/io_utilities:
+      - command: napari-nlpca.open_files
+      - command: napari-nlpca.open_folder
     napari/layers/filter:
       - command: napari-nlpca.denoise_acva
       - command: napari-nlpca.denoise_acpt
@@ -78,12 +93,30 @@ contributions:
     napari/layers/segment:
       - command: napari-nlpca.explore_clusters
 
-  # Only what napari cannot open: claiming *.tif would make it ask which reader to use.
+  # Claiming *.tif or *.png would make napari ask which reader to use for each of them.
   readers:
     - command: napari-nlpca.read
-      filename_patterns:
-        ["*.dcm", "*.dicom", "*.ima", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali"]
+      filename_patterns: [
+          "*.dcm", "*.dicom", "*.ima", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali",
+          "*.mrc.gz", "*.map.gz", "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.nii", "*.nii.gz",
+          "*.h5", "*.hdf", "*.hdf5", "*.nxs", "*.nx",
+          # DICOM files are often named by a UID, or have no extension. A pattern cannot say
+          # "no dot", so these say it for each length, and for the last seven characters.
+          "*.[0-9]", "*.[0-9][0-9]", "*.[0-9]*[0-9][0-9]",
+          "[!.]", "[!.][!.]", "[!.][!.][!.]", "[!.][!.][!.][!.]", "[!.][!.][!.][!.][!.]",
+          "[!.][!.][!.][!.][!.][!.]", "*[!.][!.][!.][!.][!.][!.][!.]",
+        ]
       accepts_directories: true
+
+  writers:
+    - command: napari-nlpca.write_tiff
+      display_name: calibrated TIFF
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".ome.tif", ".ome.tiff", ".tif", ".tiff"]
+    - command: napari-nlpca.write_zarr
+      display_name: OME-Zarr
+      layer_types: ["image*", "labels*"]
+      filename_extensions: [".ome.zarr", ".zarr"]
 
   sample_data:
     - command: napari-nlpca.sample_fluorescence

@@ -16,11 +16,13 @@ RUN = "out=None, workers=None, progress=None"
 SIGNATURES = {
     layers.denoise_layer: f"(layer, {DENOISE}, frame=None, {RUN})",
     layers.cluster_layer: f"(layer, {CLUSTER}, frame=None, {RUN})",
+    layers.open_layers: "(path, *, image=None)",
+    layers.save_layers: "(layers, path, *, overwrite=False, progress=None)",
 }
 
 
 def test_the_names():
-    assert set(layers.__all__) == {"cluster_layer", "denoise_layer"}
+    assert set(layers.__all__) == {function.__name__ for function in SIGNATURES}
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)

@@ -15,11 +15,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_nlpca import __version__
-from napari_nlpca._batch.places import Destination, Inputs
 from napari_nlpca._batch.resume import difference, fingerprint
 from napari_nlpca._files import FileError, Source, open_image
 from napari_nlpca._files.catalogue import Entry, find_entries
 from napari_nlpca._files.draft import Draft, check_free, draft_folder
+from napari_nlpca._files.places import Destination, Inputs
 from napari_nlpca._files.target import Target
 from napari_nlpca._stacks import record
 from napari_nlpca._stacks.arrays import as_image

@@ -206,9 +206,9 @@ def denoise(
     terminal = Terminal()
     with _reporting(terminal, Status.MISUSED):
         from napari_nlpca._batch.jobs import Batch
-        from napari_nlpca._batch.places import Destination
         from napari_nlpca._batch.run import run_batch
         from napari_nlpca._cli.options import settings_from
+        from napari_nlpca._files.places import Destination
         from napari_nlpca._stacks.limits import check_count, worker_count
 
         if max_clusters is not None:

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from napari_nlpca._batch.jobs import Batch
-from napari_nlpca._batch.places import Destination
 from napari_nlpca._batch.run import run_batch
 from napari_nlpca._cli.terminal import Terminal, emit
 from napari_nlpca._files import FileError, open_image
 from napari_nlpca._files.draft import Draft
 from napari_nlpca._files.errors import writing
+from napari_nlpca._files.places import Destination
 from napari_nlpca._files.target import Target
 from napari_nlpca._files.units import valid_steps
 from napari_nlpca._samples import fluorescence

@@ -26,11 +26,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_nlpca._batch.places import Inputs
 from napari_nlpca._cli.terminal import Terminal, emit
 from napari_nlpca._files import FileError, Source, open_image
 from napari_nlpca._files.catalogue import entries_among, find_entries, kind_of
 from napari_nlpca._files.errors import writing
+from napari_nlpca._files.places import Inputs
 from napari_nlpca._noise.model import NoiseModel, to_dict
 from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.axes import Layout

@@ -4,6 +4,7 @@ Each result lies exactly on its source, and holds the record of how it was made 
 ``layer.metadata["napari-nlpca"]``.
 """
 
+from ._files import open_layers, save_layers
 from ._functions import cluster_layer, denoise_layer
 
-__all__ = ["cluster_layer", "denoise_layer"]
+__all__ = ["cluster_layer", "denoise_layer", "open_layers", "save_layers"]

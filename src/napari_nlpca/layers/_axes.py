@@ -49,9 +49,9 @@ def check_image_layer(layer: object) -> Image:
     )
 
 
-def find_axes(layer: Image) -> FoundAxes:
+def find_axes(layer: Layer) -> FoundAxes:
     """The axes that the layer states, else those that its file states, else a guess."""
-    colour = "S" * layer.rgb
+    colour = "S" * getattr(layer, "rgb", False)
     labels = [str(label).strip() for label in layer.axis_labels]
     named = "".join(_LETTERS.get(t.casefold(), t.upper() if len(t) == 1 else "?") for t in labels)
     named = "".join(letter if letter.isalpha() else "Q" for letter in named)
@@ -93,17 +93,17 @@ def describe(layout: Layout) -> str:
     return ", ".join([*counts, f"{height} \N{MULTIPLICATION SIGN} {width} pixels"])
 
 
-def _fits(letters: object, layer: Image) -> bool:
+def _fits(letters: object, layer: Layer) -> bool:
     if not isinstance(letters, str):
         return False
     try:
         Layout.of(pixels(layer).shape, letters)
     except ValueError:
         return False
-    return not layer.rgb or letters[-1].upper() in "CS"
+    return not getattr(layer, "rgb", False) or letters[-1].upper() in "CS"
 
 
-def _file_axes(layer: Image) -> FoundAxes | None:
+def _file_axes(layer: Layer) -> FoundAxes | None:
     """napari's TIFF reader drops the axes, so read the header again."""
     from napari_nlpca._files import FileError, open_image
 

@@ -11,6 +11,7 @@ from napari.layers import Image, Labels, Layer
 from numpy.typing import NDArray
 
 from ._geometry import Box, appearance, placement
+from ._header import inherited
 from ._run import Outcome, label_levels, labels_record
 
 if TYPE_CHECKING:
@@ -173,6 +174,7 @@ def _keywords(
 ) -> dict[str, Any]:
     order = outcome.order
     metadata: dict[str, Any] = {RECORD: record, ROLE: kind, "source": source.name}
+    metadata |= inherited(source)
     name = f"{source.name} {what}"
     if kind != "clusters":
         metadata["axes"] = order.layout.axes

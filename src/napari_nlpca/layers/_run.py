@@ -22,6 +22,7 @@ from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype
 from napari_nlpca._stacks.settings import Settings
 
 from ._geometry import Box, box_shape, frame_box, pixels, whole
+from ._header import calibration
 from ._preview import check_box, denoise_box
 
 if TYPE_CHECKING:
@@ -60,12 +61,14 @@ class Order:
     def of(cls, layer: Image, settings: Settings, **wishes: Any) -> Self:
         """Check, without reading a pixel, that this can be done to `layer`."""
         image = as_image(pixels(layer), f"The layer '{layer.name}'")
+        layout = checked_layout(image, settings)
+        scale, units = calibration(layer, layout.axes)
         order = cls(
             image=image,
             settings=settings,
-            layout=checked_layout(image, settings),
-            scale=(*layer.scale, *[1.0] * layer.rgb),
-            units=(*map(str, layer.units), *[None] * layer.rgb),
+            layout=layout,
+            scale=scale,
+            units=units,
             rgb=layer.rgb,
             **wishes,
         )

@@ -55,6 +55,12 @@ class Destination:
         follows = labels.is_folder and self.format == "ome-zarr"
         return dataclasses.replace(labels, format=self.format) if follows else labels
 
+    def beside(self, tag: str) -> Destination:
+        """The file whose name is this one's with `tag` before its extensions."""
+        stem = bare_name(self.path)
+        path = self.path.with_name(stem + tag + self.path.name.removeprefix(stem))
+        return dataclasses.replace(self, path=path)
+
     def target(self, name: str, image: int, *array: Any) -> Target:
         """The result for the input called `name`. An input's further images are numbered."""
         number = f"_image{image + 1}" if image else ""
@@ -62,8 +68,7 @@ class Destination:
             assert self.format is not None
             path = self.path / f"{name}{number}{FORMATS[self.format].suffix}"
         else:
-            stem = bare_name(self.path)
-            path = self.path.with_name(stem + number + self.path.name.removeprefix(stem))
+            path = self.beside(number).path
         return Target(path, self.format, *array) if self.format else Target.as_tiff(path, *array)
 
 
