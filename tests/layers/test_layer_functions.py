@@ -31,8 +31,8 @@ def stack():
     return np.random.default_rng(0).poisson(photons).astype(np.uint16)
 
 
-def test_only_two_names_are_public():
-    assert [name for name in dir(layers) if name[0] != "_"] == ["cluster_layer", "denoise_layer"]
+def test_only_the_listed_names_are_public():
+    assert [name for name in dir(layers) if name[0] != "_"] == sorted(layers.__all__)
 
 
 def test_no_qt_is_needed():
