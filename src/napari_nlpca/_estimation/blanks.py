@@ -1,4 +1,4 @@
-"""Pixels that hold no measurement: NaN, infinities and constant padding.
+"""Pixels that hold no measurement: NaN, infinities, constant padding and markers.
 
 Padding is told from sparse photon counts and from clipping, which also give runs of one value,
 by what lies beside it: that value is rare next to padding, and common next to the others.
@@ -13,16 +13,29 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_nlpca._estimation.markers import marker_mask
+
 Mask = NDArray[np.bool_]
 Pixel = TypeVar("Pixel", bound=np.generic)
 
-_REACH = 2  # Padding holds flat squares that reach this far from their centre.
-_FEWEST_SQUARES = 16
-_MOST_VALUES = 4
-_CHANCE = 1e-12  # Blank lines at the edge are padding if photons would make them this rarely.
+# Fitted, on simulated borders and sparse counts: padding holds flat squares that reach this far
+# from their centre, this many of them, in at most this many values.
+_REACH, _FEWEST_SQUARES, _MOST_VALUES = 2, 16, 4
+# Fitted likewise: with more of its value than this beside it, a flat area is no padding; with less
+# than this, it is followed into slivers.
+_COMMON, _RARE = 0.5, 0.15
+# Derived: blank lines at the edge are padding if photons would make them this rarely, which is
+# never in the largest stack.
+_CHANCE = 1e-12
 
 
 def blank_mask(frame: NDArray[Any]) -> Mask:
+    """True at the pixels of a 2-D frame that hold no measurement."""
+    blank = padding_mask(frame)
+    return blank | marker_mask(frame, ~blank)
+
+
+def padding_mask(frame: NDArray[Any]) -> Mask:
     """True at the non-finite pixels and the constant padding of a 2-D frame."""
     blank = ~np.isfinite(frame)
     if blank.all():
@@ -67,9 +80,9 @@ def _padding(same: Mask) -> Mask:
     if not beside.any():  # Hardly anything else in the frame: stray photons, if anything.
         return same if same.all() else np.zeros_like(same)
     share = same[beside].mean()
-    if share > 0.5:
+    if share > _COMMON:
         return np.zeros_like(same)
-    if share > 0.15:
+    if share > _RARE:
         return flat
     # Follow the padding into slivers, such as the corners of a rotated frame leave.
     regions, count = ndimage.label(same)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from napari_nlpca._estimation.blanks import blank_mask
 from napari_nlpca._estimation.blocks import Floats
+from napari_nlpca._estimation.markers import is_code, marker_mask
 
 Masks = Sequence[NDArray[np.bool_] | None] | None
 
@@ -20,8 +21,6 @@ MOST_PIXELS = 3 * 2**18
 _CROP = 128
 # Single precision loses the noise beside values this many times the spread of the image.
 _WILD = 1e9
-# A lowest or highest value this many times the others' range away from them is no measurement.
-_APART = 20
 # A hot pixel lies this many times the image's spread out, and as many times further than its sides.
 _HOT = 10
 # A pair of frames has moved if shifting one explains this share of their difference.
@@ -61,11 +60,14 @@ class Sample:
             values = np.asarray(frame, dtype=np.float64)
             chosen = np.isfinite(values) if mask is None else np.isfinite(values) & mask
             peak = values.max(where=chosen, initial=-np.inf)
+            if is_code(peak):  # A fill value is no sign of saturation.
+                chosen &= ~marker_mask(values, np.isfinite(values))
+                peak = values.max(where=chosen, initial=-np.inf)
             peaks.append((peak, np.count_nonzero(chosen & (values == peak)), chosen.sum()))
             live.append(np.where(chosen & ~blank_mask(values), values, np.nan))
         for first in range(0, len(live) - 1, 2):  # The frame with more to measure leads its pair.
             live[first : first + 2] = sorted(live[first : first + 2], key=_blanks)
-        leading, following = map(_without_markers, _choose(live[::2], live[1::2]))
+        leading, following = _choose(live[::2], live[1::2])
         few = 2 * leading.size <= MOST_PIXELS
         crops = np.concatenate([leading, following]) if few else leading
         centre, scale = _units(crops)
@@ -133,18 +135,6 @@ def _choose(frames: list[Floats], following: list[Floats]) -> tuple[Floats, Floa
         return crops
 
     return gather(frames), gather(following)
-
-
-def _without_markers(crops: Floats) -> Floats:
-    """Blank, in place, a value that marks missing data (-9999, -3.4e38) or stuck pixels."""
-    for signed in (crops, -crops):
-        top = np.fmax.reduce(signed, axis=None, initial=-np.inf)
-        others = signed[signed < top]
-        if others.size and 0 < np.ptp(others) < (top - others.max()) / _APART:
-            marked = signed == top
-            if np.count_nonzero(marked) < others.size:
-                crops[marked] = np.nan
-    return crops
 
 
 def _without_hot_pixels(crops: Floats) -> Floats:

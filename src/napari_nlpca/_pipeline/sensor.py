@@ -9,18 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._estimation.blanks import Mask, blank_mask, fill_blanks
+from napari_nlpca._estimation.blanks import Mask, fill_blanks, padding_mask
+from napari_nlpca._estimation.markers import is_code, marker_mask
 from napari_nlpca._noise.model import NoiseModel, map_shape
+from napari_nlpca._pipeline.spikes import remove_spikes, side_mean, small_regions, spikes_dominate
 from napari_nlpca._pipeline.stabilise import Array, stabiliser
 
-#: In sigmas from the frame's median. Further out, float32 cannot resolve the noise.
+#: Derived: in sigmas from the frame's median. Further out, float32 cannot resolve the noise.
 RANGE = 1e5
-_SIGMAS = 5.5
-_SHOULDER = 0.2  # Beside a spot 2 pixels wide the height is 0.5 of its peak; beside a fault, 0.
-_NOISIEST = 2.0  # Pixels are tamed to this many times the camera's mean read variance.
-
-_SIDES = np.array([(-1, 0), (1, 0), (0, -1), (0, 1)]).T
-_RING = np.array([(r, c) for r in range(-2, 3) for c in range(-2, 3) if 2 in (abs(r), abs(c))]).T
+# Fitted, on simulated sCMOS frames: pixels are tamed to this many times the mean read variance.
+_NOISIEST = 2.0
 
 
 class Repaired(NamedTuple):
@@ -37,41 +35,35 @@ class Repaired(NamedTuple):
 def repair(frame: NDArray[Any], model: NoiseModel, *, hot_pixels: bool = False) -> Repaired | None:
     """Mend what belongs to the sensor and not to the scene. None if nothing was measured."""
     frame = np.asarray(frame, np.float64, order="C")
-    if (blank := blank_mask(frame)).all():
+    if (blank := padding_mask(frame)).all():
         return None
-    values = remove_fixed_pattern(frame, model)
+    marked = marker_mask(frame, ~blank)
+    values, blank = remove_fixed_pattern(frame, model), blank | marked
     blank |= _out_of_range(values, blank, model)
     if blank.any():
         values = fill_blanks(values, blank)
     ends = values.min(), values.max()
     if hot_pixels and ends[0] < ends[1]:
-        values = remove_hot_pixels(values, stabiliser(model, middle_of(values)).forward(values))
+        values = remove_spikes(values, model, stabiliser(model, middle_of(values)))
+        blank &= ~_stuck(frame, marked)
     if map_shape(model) is not None:
         values = tame_noisy_pixels(values, model)
         model = dataclasses.replace(model, offset_map=None, variance_map=None)
     return Repaired(values, model, blank, ends)
 
 
-def remove_hot_pixels(values: Array, stable: Array) -> Array:
-    """`values` with each hot or dead pixel replaced by the median of the four beside it.
-
-    Such a pixel stands far out of the noise in `stable`, the stabilised frame, and is sharper
-    than optics can make a spot.
-    """
-    rows, cols = np.nonzero(np.abs(stable - _side_mean(stable)) > 0.7 * _SIGMAS)
-
-    def median(frame: Array, steps: NDArray[np.intp]) -> Array:
-        padded = np.pad(frame, 2, mode="reflect")
-        return np.median(padded[rows + 2 + steps[0, :, None], cols + 2 + steps[1, :, None]], axis=0)
-
-    sides, ground = median(values, _SIDES), median(values, _RING)
-    peak = values[rows, cols] - ground
-    faulty = (np.abs(stable[rows, cols] - median(stable, _SIDES)) > _SIGMAS) & (
-        (sides - ground) * np.sign(peak) < _SHOULDER * np.abs(peak)
-    )
-    mended = values.copy()
-    mended[rows[faulty], cols[faulty]] = sides[faulty]
-    return mended
+def has_spikes(frame: NDArray[Any], model: NoiseModel) -> bool:
+    """Whether what `hot_pixels` would remove outweighs the noise. Common fill values are none."""
+    frame = np.asarray(frame, np.float64, order="C")
+    blank = padding_mask(frame)
+    marked = marker_mask(frame, ~blank)
+    blank[marked] = is_code(frame[marked])
+    if blank.all() or min(frame.shape) < 2 or not model.variance(frame[~blank]).any():
+        return False
+    values = remove_fixed_pattern(frame, model)
+    blank |= _out_of_range(values, blank, model)
+    values = fill_blanks(values, blank) if blank.any() else values
+    return spikes_dominate(values, model, stabiliser(model, middle_of(values)))
 
 
 def remove_fixed_pattern(frame: Array, model: NoiseModel) -> Array:
@@ -88,16 +80,19 @@ def tame_noisy_pixels(values: Array, model: NoiseModel) -> Array:
     """
     if model.variance_map is None or not model.read_noise:
         return values
-    around = _side_mean(values)
+    around = side_mean(values)
     ordinary = np.maximum(model.variance(around), model.read_noise**2)
     allowed = ordinary + (_NOISIEST - 1) * model.read_noise**2
     own = ordinary + model.variance_map - model.read_noise**2
     return around + (values - around) * np.sqrt(allowed / np.maximum(own, allowed))
 
 
-def _side_mean(frame: Array) -> Array:
-    padded = np.pad(frame, 1, mode="reflect")
-    return (padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]) / 4
+def _stuck(frame: Array, marked: Mask) -> Mask:
+    """The markers that may as well be hot or dead pixels: specks of a value that cameras record."""
+    stuck = marked.copy()
+    values = frame[marked]
+    stuck[marked] = ((values >= 0) & (values < 2**16)) | ~is_code(values)
+    return small_regions(stuck)[0] > 0 if stuck.any() else stuck
 
 
 def _out_of_range(values: Array, blank: Mask, model: NoiseModel) -> Mask | bool:

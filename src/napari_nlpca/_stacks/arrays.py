@@ -117,7 +117,9 @@ def cast(values: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
     limits = np.iinfo(dtype)
     # The largest 64-bit integers round up, out of range, when they are made floats.
     high = float(limits.max) if float(limits.max) <= limits.max else np.nextafter(limits.max, 0)
-    return np.clip(np.rint(values), limits.min, high).astype(dtype)
+    whole = np.clip(np.rint(values), limits.min, high).astype(dtype)
+    whole[values > high] = limits.max
+    return whole
 
 
 def check_range(values: NDArray[Any], dtype: np.dtype[Any]) -> None:
