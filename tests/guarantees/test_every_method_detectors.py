@@ -131,7 +131,8 @@ def test_hot_pixels_go_on_request_and_spots_stay(denoise, rng):
     assert np.abs(mended - clean)[hot].max() < 20
     assert np.median(mended[centres] - 100) > 75
     assert mended[centres].min() > 150
-    assert (denoise(image, noise=PHOTONS) - clean)[hot][1:].min() > 250
+    with pytest.warns(UserWarning, match="hot_pixels=True"):
+        assert (denoise(image, noise=PHOTONS) - clean)[hot][1:].min() > 250
 
 
 def test_each_channel_has_its_own_model(denoise, scene, rng):

@@ -5,7 +5,7 @@ import pytest
 
 import napari_nlpca as nl
 from napari_nlpca._stacks.axes import Layout
-from napari_nlpca._stacks.noise import sample
+from napari_nlpca._stacks.noise import channel_models, sample
 from napari_nlpca._stacks.plan import Plan
 from napari_nlpca._stacks.settings import Settings
 
@@ -52,6 +52,18 @@ def test_a_mosaic_is_denoised_as_four_planes_with_one_model(rng, shape):
         alone = nl.denoise(raw[plane], noise=model, preset="fast")
         np.testing.assert_array_equal(result[plane], alone)
     assert np.std(result - 4 * clean) < np.std(raw - 4 * clean) / 3
+
+
+def test_a_mosaics_estimate_honours_the_kind_and_the_regions_shape(rng):
+    y, x = np.mgrid[:128, :128]
+    ring = abs(np.hypot(y - 64, x - 63) - 48) < 14
+    raw = rng.normal(100 * (1 + y % 2 + 2 * (x % 2)), np.where(ring, 12, 3))
+    (model,) = channel_models(
+        raw, Layout.of(raw.shape), None, kind="gaussian", mask=ring, bayer=True
+    )
+    assert (model.kind, model.variance(200) ** 0.5) == ("gaussian", pytest.approx(12, rel=0.1))
+    with pytest.raises(ValueError, match="lacks some of the mosaic's colours"):
+        channel_models(raw, Layout.of(raw.shape), None, mask=y == 5, bayer=True)
 
 
 def test_the_sample_is_pairs_from_all_along_the_stack(recorder):

@@ -29,4 +29,8 @@ def check_mosaic(layout: Layout) -> None:
 def pooled(frames: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
     """All the planes, cut to one shape, as frames for one estimate: they share one sensor."""
     rows, cols = (side // 2 for side in frames[0].shape)
+    if not rows or not cols:
+        raise ValueError(
+            f"A region of {frames[0].shape} pixels lacks some of the mosaic's colours. Widen it."
+        )
     return [frame[plane][:rows, :cols] for plane in PLANES for frame in frames]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._noise.model import KINDS, NoiseModel, map_shape
+from napari_nlpca._noise.model import KINDS, NoiseModel, cropped, map_shape
 from napari_nlpca._parallel.pool import map_tasks
 from napari_nlpca._parallel.progress import Progress, stage
 from napari_nlpca._stacks import bayer as mosaic
@@ -23,15 +23,15 @@ from napari_nlpca._text import choose, shown
 
 Noise = float | NoiseModel | Sequence[float | NoiseModel] | None
 
-#: Pixels of a channel that an estimate uses at most, and in how many crops.
+#: Fitted, for speed: the most pixels of a channel that an estimate uses, and in how many crops.
 SAMPLE_PIXELS = 2**21
 SAMPLE_CROPS = 64
 # The side of the crops that are cut from frames too large to use whole.
 _CROP = 512
 # Blank crops are passed over, until this many times the sample has been read.
 _PATIENCE = 4
-_NOTABLE_CLIPPING = 0.01
-# The steps of the R2 sequence, which covers a square evenly however early it is stopped.
+_NOTABLE_CLIPPING = 0.01  # Fitted: a smaller share of pixels hardly changes a mean.
+# Derived: the steps of the R2 sequence, which covers a square evenly however soon it stops.
 _STEPS = (0.7548776662466927, 0.5698402909980532)
 _GOLDEN = 0.6180339887498949
 
@@ -97,35 +97,42 @@ def channel_models(
     kind: str = "auto",
     mask: Any = None,
     bayer: bool = False,
+    mention_spikes: bool = False,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> list[NoiseModel]:
     """The model of each channel: `noise` if it is given, else one of `kind` fitted inside `mask`.
 
+    With `mention_spikes`, a warning says if they dominate. No file is read only to find that out.
     `progress` is called with ``(0, 1)`` while an estimate runs, so that it can stop it.
     """
     given = check_noise(noise)
     if given is not None:
-        return _given_models(given, layout)
+        models = _given_models(given, layout)
+        if mention_spikes and isinstance(image, np.ndarray):
+            middles = (_middle(image, layout, channel) for channel in range(layout.channels))
+            _warn_of_spikes(
+                [_has_spikes(*each, bayer) for each in zip(middles, models, strict=True)]
+            )
+        return models
     kind = choose(kind, ("auto", *KINDS), "kind of noise")
+    if bayer and kind == "auto":  # A mosaic is a sensor's raw counts.
+        kind = "poisson-gaussian"
     reading = threading.Lock()
 
-    def estimate(channel: int, _: object) -> tuple[NoiseModel, list[str]]:
+    def estimate(channel: int, _: object) -> tuple[NoiseModel, list[str], bool]:
         from napari_nlpca._estimation.estimate import fit_noise
 
         with reading:
             crops = sample(image, layout, channel, mask=mask)
-        frames = [crop.pixels.astype(np.float64, order="C") for crop in crops]
-        if bayer:
-            model = fit_noise(mosaic.pooled(frames), kind="poisson-gaussian")
-        else:
-            masks = None if mask is None else [crop.mask for crop in crops]
-            model = fit_noise(frames, kind=kind, masks=masks)
-        return model, _clipping(crops, model)
+        frames, masks = frames_of(crops, bayer=bayer)
+        model = fit_noise(frames, kind=kind, masks=masks)
+        spiked = mention_spikes and _has_spikes(crops[len(crops) // 2], model, bayer)
+        return model, _clipping(crops, model), spiked
 
     channels = range(layout.channels)
     found = map_tasks(estimate, channels, workers=workers, progress=stage(progress, 0, 0, 1))
-    for channel, (_, clipping) in enumerate(found):
+    for channel, (_, clipping, _) in enumerate(found):
         if any(clipping):
             warning = ClippingWarning(
                 f"{f'Channel {channel}' if len(found) > 1 else 'The image'} is clipped: "
@@ -135,7 +142,49 @@ def channel_models(
             )
             warning.channel, warning.saturated = channel, clipping[1]
             warn(warning)
-    return [model for model, _ in found]
+    _warn_of_spikes([spiked for _, _, spiked in found])
+    return [model for model, _, _ in found]
+
+
+def frames_of(
+    crops: Sequence[Crop], *, bayer: bool
+) -> tuple[list[NDArray[np.float64]], list[NDArray[np.bool_]] | None]:
+    """The frames and the masks that an estimate takes."""
+    frames = [crop.pixels.astype(np.float64, order="C") for crop in crops]
+    masks = [crop.mask for crop in crops if crop.mask is not None]
+    if bayer:
+        frames, masks = mosaic.pooled(frames), masks and mosaic.pooled(masks)
+    return frames, masks or None
+
+
+def _middle(image: Any, layout: Layout, channel: int) -> Crop:
+    frame = layout.frame_index(layout.frames // 2, channel)
+    rows, cols = map(_central, layout.frame_shape)
+    return Crop(frame, rows, cols, layout.read(image, frame, rows, cols), None)
+
+
+def _central(side: int) -> slice:
+    start = max(side - _CROP, 0) // 2
+    return slice(start, start + _CROP)
+
+
+def _has_spikes(crop: Crop, model: NoiseModel, bayer: bool) -> bool:
+    from napari_nlpca._pipeline.sensor import has_spikes
+
+    pixels, model = crop.pixels, cropped(model, crop.rows, crop.cols)
+    rows, cols = map(_central, pixels.shape)
+    for part in ((rows, cols), *mosaic.PLANES[:bayer]):
+        pixels, model = pixels[part], cropped(model, *part)
+    return has_spikes(pixels, model)
+
+
+def _warn_of_spikes(spiked: Sequence[bool]) -> None:
+    for channel in np.flatnonzero(spiked):
+        warn(
+            f"{f'Channel {channel}' if len(spiked) > 1 else 'The image'} has hot pixels or spikes "
+            "that outweigh its noise, and they are kept. Unless they are real objects, remove "
+            'them with hot_pixels=True (--hot-pixels, or "Remove hot pixels" in napari).'
+        )
 
 
 def _clipping(crops: Sequence[Crop], model: NoiseModel) -> list[str]:

@@ -73,7 +73,13 @@ class Plan:
                 f"axes={layout.axes[1:] + 'C'!r}."
             )
         models = channel_models(
-            image, layout, settings.noise, bayer=settings.bayer, workers=workers, progress=progress
+            image,
+            layout,
+            settings.noise,
+            bayer=settings.bayer,
+            mention_spikes=bool(settings.strength) and not settings.hot_pixels,
+            workers=workers,
+            progress=progress,
         )
         return cls(settings, layout, tuple(models), result_dtype(image, settings))
 

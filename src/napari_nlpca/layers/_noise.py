@@ -14,7 +14,7 @@ from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks import bayer as mosaic
 from napari_nlpca._stacks.arrays import Watched
 from napari_nlpca._stacks.axes import Layout
-from napari_nlpca._stacks.noise import channel_models, sample
+from napari_nlpca._stacks.noise import channel_models, frames_of, sample
 
 _SMALLEST_REACH = 3
 _FAINTEST = 0.05
@@ -68,11 +68,7 @@ def examine(
     findings = []
     for channel, model in enumerate(models):
         progress(channel, len(models))
-        crops = sample(image, layout, channel, mask=mask)
-        frames = [crop.pixels.astype(np.float64) for crop in crops]
-        masks = None if mask is None else [np.asarray(crop.mask) for crop in crops]
-        if bayer:
-            frames, masks = mosaic.pooled(frames), masks and mosaic.pooled(masks)
+        frames, masks = frames_of(sample(image, layout, channel, mask=mask), bayer=bayer)
         findings.append(Examination(model, *measure_variance(frames, model, masks=masks)))
     return findings
 
