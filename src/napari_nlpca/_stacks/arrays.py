@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +23,26 @@ _NOT_INTENSITIES = {
 }
 
 
+_listener: ContextVar[Callable[[str | Warning], object] | None] = ContextVar(
+    "listener", default=None
+)
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[str | Warning], object]) -> Iterator[None]:
+    """Give this thread's warnings to `listener`. Python's own filters are shared by all threads."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
 def warn(message: str | Warning) -> None:
     """Warn about the user's data, at the line of the user's code that passed it in."""
+    if (listener := _listener.get()) is not None:
+        listener(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("napari_nlpca."):
         level, frame = level + 1, frame.f_back
