@@ -1,4 +1,5 @@
 import dataclasses
+import signal
 import threading
 import time
 from types import MappingProxyType
@@ -33,6 +34,14 @@ class Recorder:
         shape = np.broadcast_to(False, self.shape)[key].shape
         self.pixels_read += int(np.prod(shape))
         return np.random.default_rng(self.pixels_read).normal(100, 5, shape).astype(self.dtype)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_works():
+    """A shell starts its background jobs with SIGINT ignored, and their children inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")
