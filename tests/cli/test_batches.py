@@ -212,3 +212,21 @@ def test_a_store_that_lost_a_chunk_is_not_skipped_as_whole(nlpca, noisy):
 def test_the_name_of_a_format_that_is_not_written_makes_no_folder(nlpca, noisy):
     noisy()
     assert "cannot be written" in nlpca("denoise in.tif -o out.czi", 2).err
+
+
+def test_numbered_files_can_be_kept_separate(nlpca, noisy):
+    cells = [noisy(f"raw/cell{n}.tif", "YX", (20, 24), seed=n) for n in (1, 2)]
+    nlpca("denoise raw -o merged --strength 0 --noise 1")
+    assert names("merged") == ["raw.ome.tif"]
+    nlpca("denoise raw -o apart --strength 0 --noise 1 --separate")
+    assert names("apart") == ["cell1.ome.tif", "cell2.ome.tif"]
+    assert_array_equal(tifffile.imread("apart/cell2.ome.tif"), cells[1])
+
+
+def test_joint_names_an_unnamed_axis_and_refuses_a_missing_one(nlpca, noisy):
+    np.save("bare.npy", noisy())
+    said = nlpca("denoise bare.npy in.tif -o out --joint z --strength 0 --noise 1", status=1).err
+    assert "error: in.tif" in said
+    result = open_image("out/bare.ome.tif")
+    assert (result.axes, result.record["joint"]) == ("ZYX", "Z")
+    assert "neighbors" in nlpca("denoise in.tif -o out --joint T --neighbors 1", status=2).err

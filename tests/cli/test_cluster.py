@@ -1,3 +1,4 @@
+import errno
 import os
 import socket
 import sys
@@ -5,14 +6,30 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
+import tifffile
 from distributed import LocalCluster
 from numpy.testing import assert_array_equal
 
 from napari_nlpca._batch import cluster as joining
 from napari_nlpca._batch.resume import Journal
 from napari_nlpca._files import open_image
+from napari_nlpca._files.draft import Pixels
+
+
+def options(folder):
+    return dict(
+        threads_per_worker=1,
+        host="127.0.0.1",
+        # The scheduler's page of status would listen on port 8787, even without a dashboard.
+        dashboard_address=None,
+        worker_dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        local_directory=folder,
+        silence_logs=60,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -20,17 +37,8 @@ def cluster(tmp_path_factory):
     """Two worker processes on the loopback interface, in another folder than the command."""
     with (
         pytest.MonkeyPatch.context() as patch,
-        # The scheduler's page of status would listen on port 8787, even without a dashboard.
         LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            local_directory=tmp_path_factory.mktemp("dask"),
-            silence_logs=60,
+            n_workers=2, processes=True, **options(tmp_path_factory.mktemp("dask"))
         ) as cluster,
     ):
         patch.setattr(joining, "_TASK_PIXELS", 1)
@@ -50,6 +58,80 @@ def test_workers_make_the_same_files_as_threads(nlpca, noisy, cluster, monkeypat
     nlpca(f"{command} there --scheduler {cluster.scheduler_address}")
     for name in ("a.ome.tif", "frames.ome.tif"):
         assert Path("there", name).read_bytes() == Path("here", name).read_bytes()
+
+
+def test_single_frames_spread_over_the_workers_whole(nlpca, noisy, cluster, monkeypatch):
+    for number in range(6):
+        noisy(f"cells/cell{number}.tif", "YX", (40, 48), seed=number)
+    clipped = tifffile.imread("cells/cell4.tif")
+    tifffile.imwrite("cells/cell4.tif", np.where(clipped > 355, 65535, clipped + 65180))
+    command = "denoise cells --separate --preset fast -o"
+    here = nlpca(f"{command} here").err.splitlines()
+    monkeypatch.setattr("napari_nlpca._stacks.plan.Plan.of", None)  # not even the estimate is here
+    before = tasks_done(cluster)
+    there = nlpca(f"{command} there --scheduler {cluster.scheduler_address}").err.splitlines()
+    assert all(tasks_done(cluster) > before)
+    assert sorted(there) == sorted(here)
+    assert any(line.startswith("warning: cells/cell4.tif: ") for line in there)
+    assert content("there") == content("here")
+
+
+def content(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def tasks_done(cluster):
+    with cluster.get_client() as client:
+        counts = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    return np.array([counts[address] for address in sorted(counts)])
+
+
+@pytest.fixture
+def threaded(monkeypatch, tmp_path):
+    """A cluster of one thread in this process, whose tasks a test can reach into."""
+    monkeypatch.setattr(joining, "_RETRY_SECONDS", (0, 0.01))
+    monkeypatch.setattr(joining, "_TASK_PIXELS", 1)
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **options(tmp_path)) as cluster:
+        yield cluster
+
+
+@pytest.mark.parametrize("inputs", ["a.tif", "a.tif b.tif c.tif"])
+@pytest.mark.parametrize("failures", [2, 99])
+def test_a_passing_error_is_tried_again(nlpca, noisy, threaded, monkeypatch, inputs, failures):
+    stacks = [noisy(name, shape=(2, 8, 8)) for name in inputs.split()]
+    store, tries = Pixels.__setitem__, []
+
+    def flaky(pixels, key, values):
+        if pixels.path.name == "a.ome.tif" and key[0] == 1:
+            tries.append(key)
+            if len(tries) <= failures:
+                raise OSError(errno.ESTALE, "Stale file handle")
+        store(pixels, key, values)
+
+    monkeypatch.setattr(Pixels, "__setitem__", flaky)
+    command = f"denoise {inputs} -o out --noise 1 --strength 0"
+    said = nlpca(f"{command} --scheduler {threaded.scheduler_address}", status=failures > 2).err
+    assert len(tries) == 3
+    assert ("error: a.tif: Stale file handle" in said) == (failures > 2)
+    assert len(list(Path("out").glob("*.tif"))) == len(stacks) - (failures > 2)
+
+
+def test_an_adaptive_cluster_sees_enough_quick_frames_to_grow(nlpca, noisy, threaded, monkeypatch):
+    noisy(shape=(400, 8, 8))
+    wanted = []
+
+    def quick(*_, **__):
+        time.sleep(0.05)
+        wanted.append(threaded.scheduler.adaptive_target())
+
+    def until_tenth(_, unit):
+        if len(wanted) >= 10:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("napari_nlpca._stacks.plan.Plan.run", quick)
+    monkeypatch.setattr(Journal, "mark", until_tenth)
+    nlpca(f"denoise in.tif -o out --noise 1 --scheduler {threaded.scheduler_address}", status=130)
+    assert wanted[9] >= 3  # 20 s of work, and dask asks for a thread for each 5 s
 
 
 def test_a_worker_killed_mid_run_changes_nothing(nlpca, noisy, cluster):

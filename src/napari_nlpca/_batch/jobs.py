@@ -8,18 +8,21 @@ import functools
 import itertools
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from napari_nlpca import __version__
+from napari_nlpca._batch.report import Report, Subject
 from napari_nlpca._batch.resume import difference, fingerprint
 from napari_nlpca._files import FileError, Source, open_image
-from napari_nlpca._files.catalogue import Entry, find_entries
+from napari_nlpca._files.catalogue import Entry, find_entries, kind_of
 from napari_nlpca._files.draft import Draft, check_free, draft_folder
 from napari_nlpca._files.places import Destination, Inputs
+from napari_nlpca._files.source import UNNAMED
 from napari_nlpca._files.target import Target
 from napari_nlpca._stacks import record
 from napari_nlpca._stacks.arrays import as_image
@@ -28,31 +31,13 @@ from napari_nlpca._stacks.settings import Settings
 from napari_nlpca._text import check_header
 
 
-class Report(Protocol):
-    """Where a batch tells what happens."""
-
-    def begin(self, subject: Path) -> None:
-        """Notes, warnings and progress from now on are about the input `subject`."""
-
-    def note(self, text: str) -> None:
-        """Something was assumed or decided."""
-
-    def progress(self, done: float, total: float) -> None:
-        """How far the whole batch is. Called many times a second."""
-
-    def written(self, path: Path) -> None:
-        """A result is whole."""
-
-    def skipped(self, path: Path) -> None:
-        """A result was whole already."""
-
-    def failed(self, error: Exception) -> None:
-        """The current input is given up. The batch goes on."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """What a command asks for."""
+    """What a command asks for.
+
+    With `separate`, a folder's files make no stacks. With `joint_where_present`, an image that
+    lacks an axis of `joint` is denoised without it, and not refused.
+    """
 
     inputs: Sequence[Path]
     output: Destination
@@ -62,6 +47,8 @@ class Batch:
     overwrite: bool = False
     workers: int | None = None
     scheduler: str | None = None
+    separate: bool = False
+    joint_where_present: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +71,17 @@ class Job:
 
     entry: Entry
     image: int
+    subject: Subject
+    #: The axes, unless they are left as the file has them.
+    stated_axes: str | None
     settings: Settings
     outputs: Sequence[Output]
+    overwrite: bool
+
+    @property
+    def work(self) -> float:
+        """Its share of the batch's time."""
+        return sum(output.work for output in self.outputs)
 
 
 class Planner:
@@ -116,47 +112,64 @@ class Planner:
                 )
         jobs = []
         for job in found:
-            self._report.begin(job.entry.path)
+            self._report.begin(job.subject)
             try:
                 outputs = [output for output in job.outputs if self._is_due(output)]
             except (ValueError, OSError) as error:
                 self._report.failed(error)
                 continue
             if outputs:
+                self._report.queued()
                 jobs.append(dataclasses.replace(job, outputs=outputs))
         return jobs
 
     def _entries(self) -> Iterator[Entry]:
         for path in self._batch.inputs:
-            self._report.begin(path)
+            self._report.begin(Subject(path))
             try:
                 self._inputs.add([path])
-                yield from find_entries(path)
+                yield from find_entries(path, separate=self._batch.separate)
             except (ValueError, OSError) as error:
                 self._report.failed(error)
 
     def _survey(self, entries: Sequence[Entry]) -> Iterator[Job]:
         """A job for each image, once, though every part of an OME-TIFF set leads to it."""
         covered: dict[Path, Entry] = {}
+        stacks = collections.Counter(entry.path for entry in entries)
         for entry, name in zip(entries, _distinct_names(entries), strict=True):
-            self._report.begin(entry.path)
+            subject = Subject(entry.path, entry.name if stacks[entry.path] > 1 else "")
+            self._report.begin(subject)
             self._report.progress(0, 0)
             self._inputs.add(entry.members or [entry.path])
-            if not entry.members and entry.path.resolve() in covered:
+            owner = None if entry.members else covered.get(entry.path.resolve())
+            if owner is not None and owner.path != entry.path:
                 continue
             try:
-                for image, source in enumerate(self.open(entry)):
-                    self._inputs.add(source.files)
-                    owners = {covered.setdefault(file.resolve(), entry) for file in source.files}
-                    if entry in owners:
-                        yield self._job(entry, name, image, source)
+                sources = self.open(entry)
             except (ValueError, TypeError, OSError) as error:
                 self._report.failed(error)
+                continue
+            parts, tags = _parts(subject, sources), _tags(entry, sources)
+            for image, source in enumerate(sources):
+                self._inputs.add(source.files)
+                owners = (covered.setdefault(file.resolve(), entry) for file in source.files)
+                if entry.path not in {owner.path for owner in owners}:
+                    continue
+                self._report.begin(parts[image])
+                try:
+                    yield self._job(entry, image, source, parts[image], name, tags[image])
+                except (ValueError, TypeError, OSError) as error:
+                    self._report.failed(error)
 
-    def _job(self, entry: Entry, name: str, image: int, source: Source) -> Job:
-        batch = self._batch
-        source = source.with_axes(batch.settings.axes)
-        settings = dataclasses.replace(batch.settings, axes=source.axes)
+    def _job(
+        self, entry: Entry, image: int, source: Source, subject: Subject, name: str, tag: str
+    ) -> Job:
+        batch, joint = self._batch, self._batch.settings.joint
+        if batch.joint_where_present:
+            joint = "".join(a for a in joint if a in (batch.settings.axes or source.axes))
+        stated_axes = batch.settings.axes or _named_by(joint, source)
+        source = source.with_axes(stated_axes)
+        settings = dataclasses.replace(batch.settings, axes=source.axes, joint=joint)
         data, axes = as_image(source.data, "The image"), source.axes
         checked_layout(data, settings)
         run = {
@@ -167,16 +180,16 @@ class Planner:
         dtype = result_dtype(data, settings)
         names = source.channel_names
         stated = source.steps, names, source.acquisition
-        target = batch.output.target(name, image, data.shape, dtype, axes, *stated)
+        target = batch.output.target(name, tag, data.shape, dtype, axes, *stated)
         outputs = [Output(target, run)]
         if batch.labels:
             kept = [axis for axis, letter in enumerate(axes) if letter not in "CS"]
             shape, axes = tuple(data.shape[a] for a in kept), "".join(axes[a] for a in kept)
             array = shape, np.dtype(np.int32), axes, source.steps, (), source.acquisition
             request = settings.to_dict(maps=False) | {"max_clusters": batch.max_clusters}
-            target = batch.labels.target(f"{name}_labels", image, *array)
+            target = batch.labels.target(f"{name}_labels", tag, *array)
             outputs.append(Output(target, run | {"request": request}, is_labels=True))
-        return Job(entry, image, settings, outputs)
+        return Job(entry, image, subject, stated_axes, settings, outputs, batch.overwrite)
 
     def _is_due(self, output: Output) -> bool:
         """Whether `output` has yet to be made. Refuses a name that it may not take."""
@@ -189,38 +202,85 @@ class Planner:
         if not os.path.lexists(path):
             return True
         check_free(path, overwrite=True)
-        if reason := _why_stale(output):
-            if self._batch.overwrite:
-                return True
+        reason, version = _compare(output)
+        if self._batch.overwrite and (reason or version != __version__):
+            return True
+        if reason:
             raise FileError(
                 path,
                 f"exists, and {reason}. Pass --overwrite to replace it, or choose another name.",
             )
         if draft_folder(path).is_dir():  # the run was killed just as it cleared up
             Draft(output.target).discard()
-        self._report.skipped(path)
+        self._report.skipped(path, None if version == __version__ else version)
         return False
 
 
-def _why_stale(output: Output) -> str | None:
-    """Why the file that has the name of `output` is not that result, or None if it is."""
+def is_made(output: Output) -> bool:
+    """Whether this version of the package has made `output`."""
+    return os.path.lexists(output.target.path) and _compare(output) == (None, __version__)
+
+
+def _compare(output: Output) -> tuple[str | None, str]:
+    """Why the file that has the name of `output` is not that result, and what version made it."""
     path = output.target.path
     try:
         earlier = open_image(path)
     except FileError:
-        return "it is no whole result"
-    if earlier.record is None:
-        return "it was not made by this command"
+        return "it is no whole result", ""
+    if earlier.record is None or "run" not in earlier.record:
+        return "it was not made by this command", ""
     try:
         check_header(earlier.record, record.FORMAT, record.VERSION)
     except ValueError as error:
-        return f"its record cannot be read ({str(error).rstrip('.')})"
-    reason = difference(earlier.record, {"run": output.run, "package_version": __version__})
-    if reason is None and path.is_dir():
+        return f"its record cannot be read ({str(error).rstrip('.')})", ""
+    reason = difference(earlier.record, output.run)
+    if reason is None and kind_of(path) == "zarr":
         from napari_nlpca._files.ome_zarr import has_every_chunk
 
-        return None if has_every_chunk(path) else "some of its chunks are missing"
-    return reason
+        reason = None if has_every_chunk(path) else "some of its chunks are missing"
+    elif reason is None and earlier.data.size != math.prod(output.target.shape):
+        reason = "it has another number of frames"
+    return reason, str(earlier.record.get("package_version"))
+
+
+def _named_by(joint: str, source: Source) -> str | None:
+    """The axes, if the file leaves just one unnamed that the letter missing from them can mean."""
+    missing = [letter for letter in joint if letter not in source.axes]
+    free = [
+        axis
+        for axis, (stated, taken) in enumerate(zip(source.stated_axes, source.axes, strict=True))
+        if stated == UNNAMED and taken not in joint
+    ]
+    if len(missing) != 1 or len(free) != 1:
+        return None
+    return source.axes[: free[0]] + missing[0] + source.axes[free[0] + 1 :]
+
+
+def _parts(subject: Subject, sources: Sequence[Source]) -> list[Subject]:
+    """What to call each of an entry's images: by its well, position or name, else by number."""
+    if len(sources) == 1:
+        position = sources[0].acquisition.position
+        return [subject._replace(part=position or subject.part)]
+    titles = [source.acquisition.title for source in sources]
+    counts = collections.Counter(titles)
+    for image, title in enumerate(titles):
+        if not title or counts[title] > 1:
+            titles[image] = f"{title} image {image + 1}"
+    return [subject._replace(part=f"{subject.part} {title.strip()}".strip()) for title in titles]
+
+
+def _tags(entry: Entry, sources: Sequence[Source]) -> list[str]:
+    """What the name of each image's result ends in: its well or position, else its number.
+
+    Results of TIFF, Zarr and DICOM are always numbered, since scripts look for them by those names.
+    """
+    stated = (source.acquisition.position or source.acquisition.name for source in sources)
+    tags = [re.sub(r"[^\w+-]+", "_", text)[-60:].strip("_") for text in stated]
+    numbered = kind_of((*entry.members, entry.path)[0]) in ("tiff", "zarr", "dicom")
+    if numbered or len(tags) == 1 or len({tag.casefold() for tag in tags if tag}) < len(tags):
+        return [f"_image{image + 1}" if image else "" for image in range(len(sources))]
+    return [f"_{tag}" for tag in tags]
 
 
 def _distinct_names(entries: Sequence[Entry]) -> list[str]:

@@ -6,9 +6,10 @@ loses nothing but the work done so far.
 | In the folder | Content |
 | --- | --- |
 | `run.json` | What is being made: the JSON object below |
-| `finished` | A character for each unit (a frame, or a tile of one): `1` once it is stored |
-| `image/0` | The pixels: a Zarr array with one chunk for each unit |
+| `finished` | A character for each unit (a frame, or a tile of one): `1` once it is on the disk |
+| `image/0` | The pixels: a Zarr array with one chunk, and its checksum, for each unit |
 | `lock` | Locked by the operating system while a run is at work |
+| `owner` | Instead, on a file system without locks: the run's `host`, `pid` and start, as JSON |
 | `settings-*.json` | On a cluster, the settings file that the workers read |
 
 | Key of `run.json` | Value |
@@ -40,6 +41,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._files.errors import FileError, reading, writing
+from napari_nlpca._noise.model import NoiseModel, to_dict
+from napari_nlpca._stacks.settings import Settings
 from napari_nlpca._text import check_header, read_json, shown, write_atomically
 
 FORMAT = "napari-nlpca unfinished run"
@@ -63,26 +66,34 @@ def fingerprint(files: Sequence[Path], image: int) -> str:
     return digest.hexdigest()
 
 
-def difference(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str | None:
-    """Why the result with the record `earlier` is not the one wanted `now`, or None if it is."""
-    run, wanted = earlier.get("run"), json.loads(json.dumps(now["run"]))
+def difference(earlier: Mapping[str, Any], asked: Mapping[str, Any]) -> str | None:
+    """Why the result with the record `earlier` is not of the run that is `asked`, if it is not."""
+    run, wanted = earlier.get("run"), json.loads(json.dumps(asked))
     if not isinstance(run, dict) or not isinstance(run.get("request"), dict):
         return "it was not made by this command"
     if run.get("input") != wanted["input"]:
         return f"it was made from another input, {shown(run.get('input'))}"
     if run.get("fingerprint") != wanted["fingerprint"]:
         return "the input has changed"
-    before, after = run["request"], wanted["request"]
+    before, after = _completed(run["request"]), _completed(wanted["request"])
     changes = [
         f"{key} was {shown(before.get(key))}, is {shown(after.get(key))}"
         for key in before | after
         if before.get(key, ...) != after.get(key, ...)
     ]
-    if changes:
-        return f"the settings have changed ({'; '.join(changes)})"
-    if earlier.get("package_version") != now["package_version"]:
-        return f"it was made by version {shown(earlier.get('package_version'))}"
-    return None
+    return f"the settings have changed ({'; '.join(changes)})" if changes else None
+
+
+def _completed(request: Mapping[str, Any]) -> dict[str, Any]:
+    """`request` as this version would write it: what its own version lacked has the default."""
+    usual = to_dict(NoiseModel.gaussian(1.0))
+
+    def completed(noise: object) -> object:
+        if isinstance(noise, dict):
+            return usual | noise | {"version": usual["version"]}
+        return list(map(completed, noise)) if isinstance(noise, list) else noise
+
+    return {**Settings().to_dict(), **request, "noise": completed(request.get("noise"))}
 
 
 class Journal:
@@ -100,6 +111,8 @@ class Journal:
             return {} if self._state.exists() else None
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             return {}
+        if type(version := content.get("version")) is not int or version < 1:
+            return {}
         try:
             return check_header(content, FORMAT, VERSION)
         except ValueError as error:
@@ -111,8 +124,10 @@ class Journal:
         earlier = state.get("record")
         if not isinstance(earlier, dict):
             return "its state is damaged"
-        if reason := difference(earlier, record):
+        if reason := difference(earlier, record["run"]):
             return reason
+        if earlier.get("package_version") != record["package_version"]:
+            return f"it was begun by version {shown(earlier.get('package_version'))}"
         if earlier != json.loads(json.dumps(record)) or state.get("chunks") != list(chunks):
             return "the noise estimate comes out differently here"
         return None
@@ -130,7 +145,7 @@ class Journal:
         return np.frombuffer(marks, np.uint8) == ord("1")
 
     def mark(self, unit: int) -> None:
-        """Note that `unit` is stored. One byte is written whole or not at all."""
+        """Note that `unit` is on the disk. One byte is written whole or not at all."""
         with writing(self._state.parent), self._marks.open("r+b") as file:
             file.seek(unit)
             file.write(b"1")

@@ -159,6 +159,13 @@ def denoise(
     neighbors: Annotated[
         int | None, Option(metavar="N", help="Frames on each side to fuse with. Default: 0.")
     ] = None,
+    joint: Annotated[
+        str | None,
+        Option(
+            metavar="LETTERS",
+            help="Axes to denoise together: Z, T, C, S or several. Default: frame by frame.",
+        ),
+    ] = None,
     bayer: Annotated[
         bool | None, Option("--bayer/--no-bayer", help="The frames are a camera's raw mosaic.")
     ] = None,
@@ -190,6 +197,10 @@ def denoise(
         str | None,
         Option(metavar="NAME", help="ome-tiff, imagej or ome-zarr. Default: by OUT's extension."),
     ] = None,
+    separate: Annotated[
+        bool,
+        Option("--separate", help="A folder's numbered files are separate images, not one stack."),
+    ] = False,
     workers: Annotated[
         int | None, Option(metavar="N", help="Threads on this machine. Default: one for each core.")
     ] = None,
@@ -226,6 +237,7 @@ def denoise(
             strength=strength,
             axes=axes,
             neighbors=neighbors,
+            joint=joint,
             bayer=bayer,
             hot_pixels=hot_pixels,
             dtype=dtype,
@@ -240,6 +252,7 @@ def denoise(
             overwrite,
             worker_count(workers),
             scheduler,
+            separate,
         )
     with _reporting(terminal):
         run_batch(batch, terminal)

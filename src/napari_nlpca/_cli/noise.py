@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_nlpca._batch.report import Subject
 from napari_nlpca._cli.terminal import Terminal, emit
 from napari_nlpca._files import FileError, Source, open_image
 from napari_nlpca._files.catalogue import entries_among, find_entries, kind_of
@@ -52,7 +53,7 @@ def report_noise(
     overwrite: bool,
 ) -> None:
     """Estimate, print and perhaps save the noise model of each channel of the image at `path`."""
-    terminal.begin(path)
+    terminal.begin(Subject(path))
     source = open_image(path, axes=axes)
     for note in source.notes:
         terminal.note(note)

@@ -10,14 +10,18 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Column
 from rich.text import Text
 
+from napari_nlpca._batch.report import Report, Subject
 from napari_nlpca._parallel.progress import compiling
+
+if TYPE_CHECKING:
+    from napari_nlpca._pipeline.residual import ResidualCheck
 
 _LOG_SECONDS = 10  # between lines of progress where there is no terminal to draw a bar on
 _COMPILING = "Compiling for this processor. This happens on the first run only; please wait."
@@ -50,13 +54,13 @@ def explain(error: Exception) -> str:
     )
 
 
-class Terminal:
+class Terminal(Report):
     """A batch's report, as plain lines and a progress bar."""
 
     def __init__(self) -> None:
         self.made = self.kept = self.failures = 0
         self._console = Console(stderr=True, soft_wrap=True)
-        self._subject: Path | None = None
+        self._subject: Subject | None = None
         self._said: set[str] = set()
         self._logged = time.monotonic()
         self._bar = Progress(
@@ -79,7 +83,7 @@ class Terminal:
         """Show the bar, and warnings as plain lines."""
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            self._once("warning", " ".join(str(message).split()), "yellow")
+            self.warning(str(message))
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
@@ -89,11 +93,18 @@ class Terminal:
             finally:
                 self.hide_bar()
 
-    def begin(self, subject: Path) -> None:
+    def begin(self, subject: Subject) -> None:
         self._subject = subject
 
     def note(self, text: str) -> None:
         self._once("note", text, "cyan")
+
+    def warning(self, text: str) -> None:
+        self._once("warning", " ".join(text.split()), "yellow")
+
+    def judged(self, check: ResidualCheck) -> None:
+        if check.gain is not None:
+            self.note(f"The gain is {check.gain:.1f} dB, measured on frames that were held out.")
 
     def progress(self, done: float, total: float) -> None:
         if compiling.is_set() and _COMPILING not in self._said:
@@ -115,12 +126,17 @@ class Terminal:
     def written(self, path: Path) -> None:
         self.made += 1
         self.hide_bar()
-        emit(f"Wrote {path}")
+        emit(f"Wrote {self._with_part(path)}")
 
-    def skipped(self, path: Path) -> None:
+    def skipped(self, path: Path, version: str | None) -> None:
         self.kept += 1
         self.hide_bar()
-        emit(f"Skipped {path}: it is already made from this input with these settings")
+        older = f", by version {version}; --overwrite makes it again" if version else ""
+        made = f"it is already made from this input with these settings{older}"
+        emit(f"Skipped {self._with_part(path)}: {made}")
+
+    def _with_part(self, path: Path) -> Subject:
+        return Subject(path, self._subject.part if self._subject else "")
 
     def failed(self, error: Exception) -> None:
         self.failures += 1

@@ -12,22 +12,21 @@ import itertools
 import os
 import shutil
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from napari_nlpca._files.catalogue import DRAFT_SUFFIX, kind_of
 from napari_nlpca._files.errors import FileError, in_bytes, writing
 from napari_nlpca._files.lazy import FileArray, Key, full_key, selected
+from napari_nlpca._files.lock import LOCK, OWNER, lock
 from napari_nlpca._files.target import Target
 from napari_nlpca._files.units import valid_steps
 from napari_nlpca._stacks.tiles import tile_shape
 
-_LOCK = "lock"
 _IMAGE = "image"
 _FRAME_AXES = "YX"
 
@@ -41,6 +40,7 @@ class Pixels(FileArray):
         super().__init__(target.path, target.shape, target.dtype)
         self.stored = zarr.open_array(folder, mode="r+").with_config({"write_empty_chunks": True})
         self._target = target
+        self._folder = folder
         self._lock = threading.Lock()  # two writes to parts of one chunk would lose one of them
 
     def __setitem__(self, key: Any, values: ArrayLike) -> None:
@@ -51,6 +51,37 @@ class Pixels(FileArray):
         with self._lock, writing(self.path):
             for window, frame in self._frames(key, block):
                 self.stored[window] = frame
+            for chunk in self._chunks(key):  # on the disk, before any journal says so
+                with chunk.open("r+b") as file:
+                    os.fsync(file.fileno())
+
+    def has(self, key: Any) -> bool:
+        """Whether the chunks of `key` are there. Zarr would read an absent one as zeros."""
+        return all(
+            c.is_file() and c.stat().st_size for c in self._chunks(full_key(key, self.shape))
+        )
+
+    def is_intact(self, key: Any) -> bool:
+        """Whether they agree with their checksums too."""
+        try:
+            return self.has(key) and self[key] is not None
+        except FileError:
+            return False
+
+    def _chunks(self, key: Key) -> Iterator[Path]:
+        """The files that hold what `key` selects."""
+        axes, indices = self._target.axes, selected(key, self.shape)
+        outer = [axis for axis, letter in enumerate(axes) if letter not in _FRAME_AXES]
+        down, across = (
+            range(min(span[0], span[-1]) // side, max(span[0], span[-1]) // side + 1)
+            if span
+            else ()
+            for letter, side in zip(_FRAME_AXES, self.stored.chunks[-2:], strict=True)
+            for span in [indices[axes.index(letter)]]
+        )
+        for *at, row, column in itertools.product(*(indices[a] for a in outer), down, across):
+            stored = self._target.stored_index(dict(zip(outer, at, strict=True)))
+            yield self._folder.joinpath("c", *map(str, (*stored, row, column)))
 
     def _read(self, key: Key) -> NDArray[Any]:
         block = np.empty([len(along) for along in selected(key, self.shape)], self.dtype)
@@ -90,37 +121,36 @@ class Draft:
     def __init__(self, target: Target) -> None:
         self.target = target
         self.folder = draft_folder(target.path)
-        self._lock = filelock.FileLock(self.folder / _LOCK, thread_local=False)
         with writing(target.path):
             self.folder.mkdir(parents=True, exist_ok=True)
             held = {member.name for member in self.folder.iterdir()}
-            if self.folder.is_symlink() or (held and not held & {_LOCK, _IMAGE}):
+            if self.folder.is_symlink() or (held and not held & {LOCK, OWNER, _IMAGE}):
                 raise FileError(self.folder, "is in the way, and is not ours. Move it elsewhere.")
-            try:
-                self._lock.acquire(blocking=False)
-            except filelock.Timeout:
-                raise FileError(target.path, "is being written by another run right now.") from None
+            self._lock: Any = lock(self.folder, target.path)
 
-    def begin(self) -> None:
-        """Start with no pixels, dropping whatever an earlier run left."""
+    def begin(self, tile: Sequence[int] | None = None) -> None:
+        """Start with no pixels, dropping whatever an earlier run left. A chunk is one `tile`."""
+        with writing(self.target.path):
+            self._empty()
+            self.check_room()
+            self._create(self.folder / _IMAGE / "0", tile)
+        self.pixels = draft_pixels(self.target)
+
+    def _create(self, store: Any, tile: Sequence[int] | None) -> Any:
         import zarr
-        from zarr.codecs import ZstdCodec
+        from zarr.codecs import Crc32cCodec, ZstdCodec
 
         target = self.target
         is_zarr = target.format == "ome-zarr"
-        with writing(target.path):
-            self._empty()
-            self.check_room()
-            zarr.create_array(
-                self.folder / _IMAGE / "0",
-                shape=target.stored_shape,
-                dtype=target.dtype,
-                chunks=(*[1] * len(target.groups), *tile_shape(target.frame_shape)),
-                compressors=ZstdCodec(level=1, checksum=True) if is_zarr else None,
-                dimension_names=list(target.stored_axes.lower()),
-                zarr_format=3,
-            )
-        self.pixels = draft_pixels(target)
+        return zarr.create_array(
+            store,
+            shape=target.stored_shape,
+            dtype=target.dtype,
+            chunks=(*[1] * len(target.groups), *(tile or tile_shape(target.frame_shape))),
+            compressors=ZstdCodec(level=1, checksum=True) if is_zarr else Crc32cCodec(),
+            dimension_names=list(target.stored_axes.lower()),
+            zarr_format=3,
+        )
 
     def check_room(self) -> None:
         """Refuse a result that the disk cannot hold."""
@@ -135,14 +165,13 @@ class Draft:
                 f"{in_bytes(free)} are free. Make room, or choose another disk.",
             )
 
-    def resume(self) -> bool:
+    def resume(self, tile: Sequence[int] | None = None) -> bool:
         """Take up the pixels that an earlier run left, if there are any of the right kind."""
         try:
             self.pixels = draft_pixels(self.target)
         except Exception:  # zarr raises all sorts of things for a damaged array
             return False
-        stored = self.pixels.stored
-        return (stored.shape, stored.dtype) == (self.target.stored_shape, self.target.dtype)
+        return bool(self.pixels.stored.metadata == self._create({}, tile).metadata)
 
     def finish(
         self,
@@ -169,10 +198,14 @@ class Draft:
 
     def release(self) -> None:
         """Leave the folder for a later run."""
-        self._lock.release()
+        if self._lock is not None:
+            self._lock.release()
+            self._lock = None
 
     def discard(self) -> None:
         """Remove the folder."""
+        if self._lock is None:  # by now it may be another run's
+            return
         with contextlib.suppress(OSError):
             self._empty()
         self.release()
@@ -183,7 +216,7 @@ class Draft:
         for member in sorted(self.folder.iterdir(), key=Path.is_dir):
             if member.is_dir() and not member.is_symlink():
                 shutil.rmtree(member)
-            elif member.name != _LOCK:
+            elif member.name not in (LOCK, OWNER):
                 member.unlink()
 
     def _as_zarr(self, record: Mapping[str, Any] | None) -> Path:

@@ -61,14 +61,13 @@ class Destination:
         path = self.path.with_name(stem + tag + self.path.name.removeprefix(stem))
         return dataclasses.replace(self, path=path)
 
-    def target(self, name: str, image: int, *array: Any) -> Target:
-        """The result for the input called `name`. An input's further images are numbered."""
-        number = f"_image{image + 1}" if image else ""
+    def target(self, name: str, tag: str, *array: Any) -> Target:
+        """The result for the input called `name`, with the `tag` of one of its images."""
         if self.is_folder:
             assert self.format is not None
-            path = self.path / f"{name}{number}{FORMATS[self.format].suffix}"
+            path = self.path / f"{name}{tag}{FORMATS[self.format].suffix}"
         else:
-            path = self.beside(number).path
+            path = self.beside(tag).path
         return Target(path, self.format, *array) if self.format else Target.as_tiff(path, *array)
 
 

@@ -132,7 +132,7 @@ def _image_file(layers: Sequence[Image], place: Destination) -> _File:
     dtype = np.dtype(
         {"bool": "u1", "float16": "f4", "int64": "i4", "uint64": "u4"}.get(dtype.name, dtype.name)
     )
-    target = place.target("", 0, tuple(shape), dtype, axes, steps, names, acquisition)
+    target = place.target("", "", tuple(shape), dtype, axes, steps, names, acquisition)
     return _File(target, arrays, joined([Making.of(layer) for layer in layers], axes))
 
 
@@ -150,7 +150,7 @@ def _labels_file(layer: Labels, place: Destination, images: Sequence[Image]) -> 
         array = array[tuple(0 if letter in "CS" else slice(None) for letter in axes)]
         axes = axes.replace("C", "").replace("S", "")
     acquisition = dataclasses.replace(acquisition, lights=())
-    target = place.target("", 0, array.shape, np.dtype(np.int32), axes, steps, (), acquisition)
+    target = place.target("", "", array.shape, np.dtype(np.int32), axes, steps, (), acquisition)
     return _File(target, [array], joined([Making.of(layer)], axes))
 
 
