@@ -23,7 +23,12 @@ def scattered(pixels):
         limits = np.array(pixels.shape) - patch
         corners = rng.integers(0, limits + 1, (sum(sizes), 2)).astype(np.int32)
         corners[-2:] = (0, 0), limits
-        return Groups(corners, np.cumsum([0, *sizes]).astype(np.int32), patch)
+        return Groups(
+            corners,
+            np.cumsum([0, *sizes]).astype(np.int32),
+            patch,
+            np.arange(patch, dtype=np.int32),
+        )
 
     return make
 

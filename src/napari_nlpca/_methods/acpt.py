@@ -65,7 +65,7 @@ class AcPt(Method):
         tile = patches.as_tile(window)
         groups = cluster(
             tile,
-            patch=self.patch,
+            patches.Groups.all_patches(tile, self.patch),
             cluster_size=self.cluster_size,
             iterations=self.iterations,
             threshold=self.merge_threshold,

@@ -74,7 +74,7 @@ class Acva(Method):
         tile = patches.as_tile(window)
         groups = cluster(
             tile,
-            patch=self.patch,
+            patches.Groups.all_patches(tile, self.patch),
             cluster_size=self.cluster_size,
             iterations=self.iterations,
             threshold=self.merge_threshold,

@@ -30,21 +30,20 @@ _SAMPLE = 24  # patches for each centre while the centres settle
 
 def cluster(
     tile: Frame,
+    everything: patches.Groups,
     *,
-    patch: int,
     cluster_size: int,
     iterations: int,
     threshold: float,
     large: float = np.inf,
     factor: float = 1.0,
 ) -> patches.Groups:
-    """Over-cluster all the patches of `tile`, then merge clusters closer than `threshold`.
+    """Over-cluster `everything` in `tile`, then merge clusters closer than `threshold`.
 
     The squared distance between two clusters of over `large` patches is divided by `factor`.
     Inside a group each small cluster stays together, in raster order, so that neighbours in a
     group are alike.
     """
-    everything = patches.Groups.all_patches(tile, patch)
     features, count = _features(tile, everything), len(everything.corners)
 
     # Lines 2-5: a few clusters, each divided into many small ones.
@@ -59,7 +58,9 @@ def cluster(
     small, small_bounds = patches.sort_by_label(merged, int(merged.max()) + 1)
     places = np.argsort(small).astype(np.int32)
     order, bounds = patches.sort_by_label(places.take(labels), len(places))
-    return patches.Groups(everything.corners.take(order, axis=0), bounds[small_bounds], patch)
+    return everything._replace(
+        corners=everything.corners.take(order, axis=0), bounds=bounds[small_bounds]
+    )
 
 
 def _first_clusters(count: int) -> int:
@@ -69,8 +70,7 @@ def _first_clusters(count: int) -> int:
 
 def _features(tile: Frame, everything: patches.Groups) -> Frame:
     """Every patch's coefficients in the leading components of a sample of them."""
-    sample = patches.Groups.of_equal_size(everything.corners[None, ::11], everything.patch)
-    components = patches.decompose(tile, sample, 0, most=FEATURES)
+    components = patches.decompose(tile, everything.every(11), 0, most=FEATURES)
     if not components.ranks[0]:  # The sample is constant.
         return np.zeros((len(everything.corners), FEATURES), np.float32)
     return patches.project(tile, everything, components).coefficients[: len(everything.corners)]
@@ -78,4 +78,4 @@ def _features(tile: Frame, everything: patches.Groups) -> Frame:
 
 def noise_edge(groups: patches.Groups) -> Frame:
     """The largest eigenvalue that noise alone gives each group (Marchenko-Pastur; Eq. 6)."""
-    return np.square(1 + groups.patch / np.sqrt(groups.sizes), dtype=np.float32)
+    return np.square(1 + np.sqrt(groups.pixels) / np.sqrt(groups.sizes), dtype=np.float32)

@@ -11,6 +11,7 @@ from .matching import match as match
 from .pca import Bands as Bands
 from .pca import Components as Components
 from .pca import decompose as decompose
+from .pca import eigenpairs as eigenpairs
 from .pca import project as project
 from .shrinkage import local_wiener as local_wiener
 from .shrinkage import scale as scale

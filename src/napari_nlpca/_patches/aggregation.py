@@ -33,7 +33,7 @@ def aggregate(
     """Add up the patches of a tile of `shape`, which includes its spare columns.
 
     A pixel of a patch counts with its group's `weight` (one, or one a group), times `taper` at
-    its row in the patch, times `taper` at its column.
+    its row in the patch, times `taper` at its column. The planes of a cube count alike.
     """
     weights = np.empty(len(groups.bounds) - 1, np.float32)
     weights[:] = weight
@@ -52,11 +52,11 @@ def aggregate(
 
 
 @kernel
-def _spread(at_corners: Floats, taper: Floats) -> Floats:
+def _spread(at_corners: Floats, lines: Integers, taper: Floats) -> Floats:
     """Turn weights noted at the patches' corners into weights of their pixels."""
     height, width = at_corners.shape
     across, spread = zeros(width + WIDTH), zeros(height * width).reshape(height, width)
-    for y in range(height - len(taper) + 1):
+    for y in range(height - lines[-1]):
         for x in range(0, width, WIDTH):
             store(across, (x,), 0)
         for j in range(len(taper)):
@@ -64,9 +64,10 @@ def _spread(at_corners: Floats, taper: Floats) -> Floats:
                 store(
                     across, (x + j,), load(at_corners, (y, x)) * taper[j] + load(across, (x + j,))
                 )
-        for i in range(len(taper)):
+        for i in range(len(lines)):
+            row, weight = y + lines[i], taper[i % len(taper)]
             for x in range(0, width - WIDTH, WIDTH):
-                store(spread, (y + i, x), load(across, (x,)) * taper[i] + load(spread, (y + i, x)))
+                store(spread, (row, x), load(across, (x,)) * weight + load(spread, (row, x)))
     return spread
 
 
@@ -77,6 +78,7 @@ def _aggregate(
     corners: Integers,
     bounds: Integers,
     patch: int,
+    lines: Integers,
     means: Floats,
     vectors: Floats,
     ends: Integers,
@@ -90,13 +92,16 @@ def _aggregate(
     window = zeros(WIDTH)  # Zero beyond the patch, where a load takes in the next line.
     for j in range(patch):
         window[j] = taper[j]
+    down = zeros(len(lines))
+    for i in range(len(lines)):
+        down[i] = taper[i % patch]
 
     row = 0
     for g in range(len(means)):
         count, rank = bounds[g + 1] - bounds[g], ends[g + 1] - ends[g]
         for start in range(0, count, _CHUNK):
             some = corners[bounds[g] + start : min(bounds[g] + start + _CHUNK, bounds[g + 1])]
-            for j in range(0, patch * patch, WIDTH):
+            for j in range(0, patch * len(lines), WIDTH):
                 for n in range(_CHUNK):
                     store(chunk, (n, j), load(means, (g, j)))
                 for k in range(0, rank, WIDTH):
@@ -109,8 +114,8 @@ def _aggregate(
                 y, x = some[n, 0], some[n, 1]
                 at_corners[y, x] += weights[g]
                 line = load(window, (0,)) * weights[g]
-                for i in range(patch):
-                    weighted = load(chunk, (n, i * patch)) * (line * window[i])
-                    store(sums, (y + i, x), weighted + load(sums, (y + i, x)))
+                for i in range(len(lines)):
+                    weighted = load(chunk, (n, i * patch)) * (line * down[i])
+                    store(sums, (y + lines[i], x), weighted + load(sums, (y + lines[i], x)))
         row += padded(rank) // WIDTH * count
-    return sums, _spread(at_corners, taper)
+    return sums, _spread(at_corners, lines, taper)

@@ -12,18 +12,23 @@ from .lanes import WIDTH, Floats, Integers, load, splat, store, zeros
 
 
 class Groups(NamedTuple):
-    """Group ``g`` is the patches with the corners ``corners[bounds[g] : bounds[g + 1]]``."""
+    """Group ``g`` is the patches with the corners ``corners[bounds[g] : bounds[g + 1]]``.
+
+    A patch is `patch` pixels from each of the rows that lie `lines` below its corner. The planes
+    of a volume are stacked below one another in its tile, so a cube only has more lines.
+    """
 
     corners: Integers  # (patches, 2): the top row and the left column
     bounds: Integers
     patch: int  # the side of a patch, at most 16
+    lines: Integers
 
     @classmethod
     def of_equal_size(cls, corners: Integers, patch: int) -> Groups:
         """Groups from corners of shape (groups, patches in each, 2)."""
         count, size, _ = corners.shape
         bounds = np.arange(0, count * size + 1, size, dtype=np.int32)
-        return cls(np.ascontiguousarray(corners).reshape(-1, 2), bounds, patch)
+        return cls(np.ascontiguousarray(corners).reshape(-1, 2), bounds, patch, _square(patch))
 
     @classmethod
     def all_patches(cls, tile: Floats, patch: int) -> Groups:
@@ -31,16 +36,48 @@ class Groups(NamedTuple):
         rows, columns = tile.shape[0] - patch + 1, tile.shape[1] - WIDTH - patch + 1
         return cls.of_equal_size(_raster(rows, columns), patch)
 
+    @classmethod
+    def cubes(cls, shape: tuple[int, ...], depth: int, patch: int, spacing: int) -> Groups:
+        """One group with every `spacing`-th patch of `depth` planes in a volume of `shape`.
+
+        They lie on a skew lattice, so that no row, column or plane is favoured. Up to a `spacing`
+        of 17, each plane has a corner in every square of 5 x 5.
+        """
+        corners = _lattice(shape, depth, patch, spacing)
+        lines = np.add.outer(np.arange(depth, dtype=np.int32) * shape[1], _square(patch))
+        return cls(corners, np.array([0, len(corners)], np.int32), patch, lines.ravel())
+
+    def every(self, step: int) -> Groups:
+        """One group with every `step`-th patch."""
+        corners = self.corners[::step].copy()
+        return self._replace(corners=corners, bounds=np.array([0, len(corners)], np.int32))
+
+    @property
+    def pixels(self) -> int:
+        """How many pixels a patch has."""
+        return self.patch * len(self.lines)
+
     @property
     def sizes(self) -> Integers:
         return self.bounds[1:] - self.bounds[:-1]
 
 
 def as_tile(pixels: Floats) -> Floats:
-    """Copy `pixels` with spare columns, so that kernels can load 16 pixels from any position."""
-    tile = np.zeros((pixels.shape[0], pixels.shape[1] + WIDTH), np.float32)
-    tile[:, :-WIDTH] = pixels
-    return tile
+    """Copy a frame or a volume with spare columns, so that kernels can load 16 pixels anywhere."""
+    tile = np.zeros((*pixels.shape[:-1], pixels.shape[-1] + WIDTH), np.float32)
+    tile[..., :-WIDTH] = pixels
+    return tile.reshape(-1, tile.shape[-1])
+
+
+def _square(patch: int) -> Integers:
+    return np.arange(patch, dtype=np.int32)
+
+
+@functools.lru_cache(maxsize=16)
+def _lattice(shape: tuple[int, ...], depth: int, patch: int, spacing: int) -> Integers:
+    z, y, x = np.ogrid[: shape[0] - depth + 1, : shape[1] - patch + 1, : shape[2] - patch + 1]
+    z, y, x = np.nonzero((x + 3 * y + 5 * z) % spacing == 0)
+    return np.column_stack([z * shape[1] + y, x]).astype(np.int32)
 
 
 @functools.lru_cache(maxsize=16)
@@ -54,14 +91,16 @@ def group_levels(tile: Floats, groups: Groups) -> Floats:
 
 
 @kernel
-def _levels(tile: Floats, corners: Integers, bounds: Integers, patch: int) -> Floats:
+def _levels(
+    tile: Floats, corners: Integers, bounds: Integers, patch: int, lines: Integers
+) -> Floats:
     levels, columns = zeros(len(bounds) - 1), zeros(WIDTH)
     for g in range(len(levels)):
         sums = splat(0)
         for n in range(bounds[g], bounds[g + 1]):
-            for i in range(patch):
+            for i in lines:
                 sums += load(tile, (corners[n, 0] + i, corners[n, 1]))
-        store(columns, (0,), sums / ((bounds[g + 1] - bounds[g]) * patch * patch))
+        store(columns, (0,), sums / ((bounds[g + 1] - bounds[g]) * patch * len(lines)))
         for j in range(patch):
             levels[g] += columns[j]
     return levels

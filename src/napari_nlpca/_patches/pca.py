@@ -67,45 +67,75 @@ def decompose(
     return Components(*_decompose(tile, *groups, floors, float(tail), most, level_only))
 
 
+def eigenpairs(matrices: Floats, floor: float, most: int) -> list[tuple[Floats, Floats]]:
+    """The eigenvalues above `floor`, and their vectors as rows, of up to 16 symmetric matrices."""
+    count, size, _ = matrices.shape
+    traces = np.trace(matrices, axis1=1, axis2=2) + np.float32(1e-20)
+    lanes = np.zeros((size, size + 1, WIDTH), np.float32)
+    np.divide(matrices.transpose(1, 2, 0), traces, out=lanes[:, :size, :count])
+    floors = np.full(WIDTH, 2, np.float32)
+    floors[:count] = np.clip(floor / traces, _RESOLUTION, 2)
+    work = np.zeros((SCRATCH_ROWS, size + 2, WIDTH), np.float32)
+    values = np.zeros((size + 1, WIDTH), np.float32)
+    vectors = np.zeros((min(most, size) + 1, size + 1, WIDTH), np.float32)
+    tails, ranks = np.full(WIDTH, -np.inf, np.float32), np.zeros(WIDTH, np.int32)
+    leading_eigenpairs(lanes, floors, tails, most, work, values, vectors, ranks)
+    return [
+        (values[:rank, lane] * traces[lane], vectors[:rank, :size, lane].copy())
+        for lane, rank in enumerate(ranks[:count])
+    ]
+
+
 def project(tile: Floats, groups: Groups, components: Components) -> Bands:
     """The coefficients of each group's patches, less its mean, in its components."""
-    return Bands(*_project(tile, groups.corners, groups.bounds, groups.patch, *components))
+    return Bands(*_project(tile, *groups, *components))
 
 
 @kernel
-def _mean(tile: Floats, corners: Integers, patch: int, level_only: bool, mean: Floats) -> None:
-    for i in range(patch):
+def _mean(
+    tile: Floats, corners: Integers, patch: int, lines: Integers, level_only: bool, mean: Floats
+) -> None:
+    size = patch * len(lines)
+    for i, down in enumerate(lines):
         # Summing differences from the first patch keeps the precision under a large level.
-        origin, offsets = load(tile, (corners[0, 0] + i, corners[0, 1])), splat(0)
+        origin, offsets = load(tile, (corners[0, 0] + down, corners[0, 1])), splat(0)
         for n in range(len(corners)):
-            offsets += load(tile, (corners[n, 0] + i, corners[n, 1])) - origin
+            offsets += load(tile, (corners[n, 0] + down, corners[n, 1])) - origin
         store(mean, (i * patch,), origin + offsets / len(corners))
     if level_only:
         level = 0.0
-        for k in range(patch * patch):
+        for k in range(size):
             level += mean[k]
-        for k in range(patch * patch):
-            mean[k] = level / (patch * patch)
+        for k in range(size):
+            mean[k] = level / size
 
 
 @kernel
-def _gather(tile: Floats, corners: Integers, patch: int, mean: Floats, chunk: Floats) -> None:
+def _gather(
+    tile: Floats, corners: Integers, patch: int, lines: Integers, mean: Floats, chunk: Floats
+) -> None:
     """Copy centred patches into rows. A line of a patch overwrites the last one's excess."""
-    for i in range(patch):
+    for i, down in enumerate(lines):
         line = load(mean, (i * patch,))
         for n in range(len(corners)):
-            store(chunk, (n, i * patch), load(tile, (corners[n, 0] + i, corners[n, 1])) - line)
+            store(chunk, (n, i * patch), load(tile, (corners[n, 0] + down, corners[n, 1])) - line)
 
 
 @kernel
 def _gram(
-    tile: Floats, corners: Integers, patch: int, mean: Floats, chunk: Floats, gram: Floats
+    tile: Floats,
+    corners: Integers,
+    patch: int,
+    lines: Integers,
+    mean: Floats,
+    chunk: Floats,
+    gram: Floats,
 ) -> None:
     """The lower triangle of the sum of the centred patches' outer products."""
     for start in range(0, len(corners), _CHUNK):
         some = corners[start : start + _CHUNK]
-        _gather(tile, some, patch, mean, chunk)
-        for i in range(0, patch * patch, 4):
+        _gather(tile, some, patch, lines, mean, chunk)
+        for i in range(0, patch * len(lines), 4):
             for j in range(0, i + 4, WIDTH):
                 rows = product_tile(chunk.T, i, chunk, j, 0, len(some))
                 for r in range(4):
@@ -118,12 +148,13 @@ def _decompose(
     corners: Integers,
     bounds: Integers,
     patch: int,
+    lines: Integers,
     floors: Floats,
     tail: float,
     most: int,
     level_only: bool,
 ) -> tuple[Floats, Floats, Floats, Integers]:
-    count, size = len(bounds) - 1, patch * patch
+    count, size = len(bounds) - 1, patch * len(lines)
     width = padded(size) + WIDTH
     means = zeros(count * width).reshape(count, width)
     vectors = np.empty((count * size, padded(size)), np.float32)
@@ -145,8 +176,8 @@ def _decompose(
         for lane in range(lanes):
             g = first + lane
             members = corners[bounds[g] : bounds[g + 1]]
-            _mean(tile, members, patch, level_only, means[g])
-            _gram(tile, members, patch, means[g], chunk, gram)
+            _mean(tile, members, patch, lines, level_only, means[g])
+            _gram(tile, members, patch, lines, means[g], chunk, gram)
             trace = 1e-20
             for i in range(size):
                 trace += gram[i, i]
@@ -179,12 +210,13 @@ def _project(
     corners: Integers,
     bounds: Integers,
     patch: int,
+    lines: Integers,
     means: Floats,
     vectors: Floats,
     variances: Floats,
     ends: Integers,
 ) -> tuple[Floats, Integers, Floats, Integers]:
-    size, runs, rows = patch * patch, 0, 0
+    size, runs, rows = patch * len(lines), 0, 0
     for g in range(len(means)):
         needed = padded(ends[g + 1] - ends[g]) // WIDTH
         runs, rows = runs + needed, rows + needed * (bounds[g + 1] - bounds[g])
@@ -212,7 +244,7 @@ def _project(
                 basis[i, k] = vector[i]
         for start in range(0, len(members), _CHUNK):
             some = members[start : start + _CHUNK]
-            _gather(tile, some, patch, means[g], chunk)
+            _gather(tile, some, patch, lines, means[g], chunk)
             for r in range(needed):
                 for n in range(0, len(some), 4):
                     products = product_tile(chunk, n, basis, r * WIDTH, 0, size)
