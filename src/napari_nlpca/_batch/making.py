@@ -158,7 +158,7 @@ class Maker:
             obstacle = journal.obstacle(record, tile)
             if not obstacle and len(finished) == len(units) and draft.resume(tile):
                 marked = finished.sum()
-                for number in np.flatnonzero(finished):
+                for number in np.flatnonzero(finished).tolist():
                     self.workload.tick()
                     finished[number] = draft.pixels.is_intact(units[number].index)
                 self.report.note(

@@ -81,12 +81,17 @@ class Acva(Method):
             large=paper.LARGE,
             factor=paper.FACTOR,
         )
-        components = patches.decompose(tile, groups, self.rank_margin * noise_edge(groups))  # Eq. 7
-        bands = patches.project(tile, groups, components)  # Eq. 9
-        patches.local_wiener(  # Eqs. 11-16
-            bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()
-        )
-        return patches.aggregate(tile.shape, groups, components, bands, 1, taper(self.patch))
+        return filter_clusters(tile, groups, self.rank_margin)
+
+
+def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> patches.Estimates:
+    """The paper's filter, for clusters of patches of any shape."""
+    components = patches.decompose(tile, groups, rank_margin * noise_edge(groups))  # Eq. 7
+    bands = patches.project(tile, groups, components)  # Eq. 9
+    patches.local_wiener(  # Eqs. 11-16
+        bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()
+    )
+    return patches.aggregate(tile.shape, groups, components, bands, 1, taper(groups.patch))
 
 
 @functools.cache

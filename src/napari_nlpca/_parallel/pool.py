@@ -65,8 +65,11 @@ class _Pool:
         self.error: BaseException | None = None
         self.woken = threading.Event()  # the caller's, so that a task's items do not disturb it
 
-    def open(self, work: Callable[[Item], Result], items: Sequence[Item]) -> _Batch[Item, Result]:
-        batch = _Batch(work, items, _LOOK_AHEAD * self.workers)
+    def open(
+        self, work: Callable[[Item], Result], items: Sequence[Item], most: int | None = None
+    ) -> _Batch[Item, Result]:
+        ahead = _LOOK_AHEAD * self.workers
+        batch = _Batch(work, items, min(ahead, most or ahead))
         with self.changed:
             self.batches.append(batch)
             self.changed.notify_all()
@@ -165,12 +168,14 @@ def run_tasks(
     workers: int | None = None,
     progress: Progress | None = None,
     passes: float = 1.0,
+    at_once: int | None = None,
 ) -> None:
     """Run ``work(item, runner)`` on threads, and ``deliver(item, result)`` here, in order.
 
     `progress` is called here too, with ``(done, STEPS * len(items))``, after each delivery and
-    many times a second. `passes` is how much work a task is expected to hand to its runner. The
-    first exception, from anywhere, stops the run and is raised.
+    many times a second. `passes` is how much work a task is expected to hand to its runner, and
+    `at_once` limits the tasks that are under way or waiting. The first exception, from anywhere,
+    stops the run and is raised.
     """
     pool = _Pool(workers or cores())
     meter = Meter(len(items), passes, progress)
@@ -181,7 +186,7 @@ def run_tasks(
         return task, work(item, task)
 
     meter.report()
-    batch = pool.open(perform, items)
+    batch = pool.open(perform, items, at_once)
     threads: list[threading.Thread] = []
     patience: float | None = _GRACE
     try:
@@ -196,6 +201,7 @@ def run_tasks(
             if outcome is not None:
                 deliver(items[batch.taken - 1], outcome[1])
                 meter.finish(outcome[0])
+                del outcome  # It may be large, and the next may be long in coming.
             elif pool.error is not None:
                 raise pool.error
             elif pool.woken.wait(_TICK):

@@ -13,6 +13,7 @@ from .pca import Components as Components
 from .pca import decompose as decompose
 from .pca import eigenpairs as eigenpairs
 from .pca import project as project
+from .shrinkage import guided_wiener as guided_wiener
 from .shrinkage import local_wiener as local_wiener
 from .shrinkage import scale as scale
 from .shrinkage import soft_threshold as soft_threshold

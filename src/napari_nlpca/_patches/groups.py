@@ -37,15 +37,17 @@ class Groups(NamedTuple):
         return cls.of_equal_size(_raster(rows, columns), patch)
 
     @classmethod
-    def cubes(cls, shape: tuple[int, ...], depth: int, patch: int, spacing: int) -> Groups:
-        """One group with every `spacing`-th patch of `depth` planes in a volume of `shape`.
+    def cubes(
+        cls, shape: tuple[int, ...], depths: tuple[int, int], patch: int, spacing: int
+    ) -> Groups:
+        """A group of every `spacing`-th patch of a (T, Z, Y, X) array, `depths` deep in T and Z.
 
         They lie on a skew lattice, so that no row, column or plane is favoured. Up to a `spacing`
         of 17, each plane has a corner in every square of 5 x 5.
         """
-        corners = _lattice(shape, depth, patch, spacing)
-        lines = np.add.outer(np.arange(depth, dtype=np.int32) * shape[1], _square(patch))
-        return cls(corners, np.array([0, len(corners)], np.int32), patch, lines.ravel())
+        corners = _lattice(shape, (*depths, patch, patch), spacing)
+        lines = np.ravel_multi_index(tuple(np.indices((*depths, patch))), shape[:3]).ravel()
+        return cls(corners, np.array([0, len(corners)], np.int32), patch, lines.astype(np.int32))
 
     def every(self, step: int) -> Groups:
         """One group with every `step`-th patch."""
@@ -74,10 +76,10 @@ def _square(patch: int) -> Integers:
 
 
 @functools.lru_cache(maxsize=16)
-def _lattice(shape: tuple[int, ...], depth: int, patch: int, spacing: int) -> Integers:
-    z, y, x = np.ogrid[: shape[0] - depth + 1, : shape[1] - patch + 1, : shape[2] - patch + 1]
-    z, y, x = np.nonzero((x + 3 * y + 5 * z) % spacing == 0)
-    return np.column_stack([z * shape[1] + y, x]).astype(np.int32)
+def _lattice(shape: tuple[int, ...], sides: tuple[int, ...], spacing: int) -> Integers:
+    t, z, y, x = np.ix_(*(range(n - side + 1) for n, side in zip(shape, sides, strict=True)))
+    *line, column = np.nonzero(x % spacing == -(3 * y + 5 * z + 7 * t) % spacing)
+    return np.column_stack([np.ravel_multi_index(line, shape[:3]), column]).astype(np.int32)
 
 
 @functools.lru_cache(maxsize=16)

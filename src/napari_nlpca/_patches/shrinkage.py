@@ -28,6 +28,22 @@ def scale(coefficients: Floats, bounds: Integers, gains: Floats) -> None:
 
 
 @kernel
+def guided_wiener(
+    coefficients: Floats, pilot: Floats, bounds: Integers, variances: Floats, own: float
+) -> None:
+    """Scale each coefficient by the Wiener gain for noise of variance 1.
+
+    The signal's power is the square of the `pilot`'s coefficient, with the weight `own`, and the
+    band's entry in `variances` with the rest.
+    """
+    for run in range(len(bounds) - 1):
+        usual = load(variances, (run, 0)) * (1 - own)
+        for n in range(bounds[run], bounds[run + 1]):
+            power = load(pilot, (n, 0)) * load(pilot, (n, 0)) * own + usual
+            store(coefficients, (n, 0), load(coefficients, (n, 0)) * power / (power + 1))
+
+
+@kernel
 def local_wiener(
     coefficients: Floats,
     bounds: Integers,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import itertools
+import threading
 from typing import Any
 
 import dask.array as da
@@ -11,13 +13,21 @@ import numpy as np
 from dask.array.overlap import overlap
 from numpy.typing import NDArray
 
+from napari_nlpca._parallel.pool import map_tasks
 from napari_nlpca._stacks import tiles
-from napari_nlpca._stacks.axes import Key
+from napari_nlpca._stacks.arrays import cast
+from napari_nlpca._stacks.axes import ALL, Key
+from napari_nlpca._stacks.blocks import FADE, VOXELS, cross_fade, length
+from napari_nlpca._stacks.joint import JointRun
 from napari_nlpca._stacks.plan import Plan
+
+_ONE_LARGE_BLOCK = threading.Lock()
 
 
 def denoise_lazily(image: da.Array, plan: Plan) -> da.Array:
     """The result of `plan`, in chunks that each read only their units' pixels and margins."""
+    if joint := plan.joint:
+        return _jointly(image, joint)
     layout = plan.layout
     depths = [
         tiles.GRID if axis in "YX" and chunk < side else 0
@@ -84,12 +94,59 @@ class _Chunks:
         spans = [range(at[n], at[n + 1]) for at, n in zip(self.edges, block_id, strict=True)]
         origin = (max(span.start - d, 0) for span, d in zip(spans, self.depths, strict=True))
         image = _Window(np.asarray(block), tuple(origin), layout.shape)
-        result = np.empty([len(span) for span in spans], self.plan.dtype)
-        out = _Window(result, tuple(span.start for span in spans), layout.shape)
-        rows, cols = (
-            slice(span.start, span.stop) for span in (spans[layout.axes.index(a)] for a in "YX")
-        )
-        for frame in itertools.product(*(spans[place] for place in layout.outer_places)):
-            pixels = self.plan.region(image, frame, rows, cols, workers=1)
-            result[out.local(layout.key(frame, rows, cols))] = pixels
-        return result
+        box = tuple(slice(span.start, span.stop) for span in spans)
+        return self.plan.block(image, box, workers=1)
+
+
+def _jointly(image: da.Array, joint: JointRun) -> da.Array:
+    """One chunk for each block with its margins, then the cross-fades between them."""
+    blocks = joint.blocks
+    chunks = []
+    for axis, side in enumerate(image.shape):
+        cores = blocks.cores(axis, slice(0, side))
+        wide = [blocks.widened(axis, core) for core in cores]
+        if wide != cores:
+            image = da.concatenate([_along(image, axis, span) for span in wide], axis)
+        image = image.rechunk({axis: tuple(map(length, wide))})
+        chunks.append(tuple(length(blocks.kept(axis, core)) for core in cores))
+    meta = np.empty((0,) * image.ndim, joint.float_dtype)
+    result = da.map_blocks(_Blocks(joint), image, chunks=tuple(chunks), meta=meta, token="denoise")
+    if (time := blocks.time) is not None:
+        parts, start = [], 0
+        for end in itertools.accumulate(chunks[time][:-1]):
+            earlier = _along(result, time, slice(end - FADE, end))
+            later = _along(result, time, slice(end, end + FADE))
+            parts.append(_along(result, time, slice(start, end - FADE)))
+            parts.append(da.map_blocks(cross_fade, earlier, later, time, meta=meta))
+            start = end + FADE
+        result = da.concatenate([*parts, _along(result, time, slice(start, None))], time)
+    return result.map_blocks(_rounded, joint.dtype, meta=meta.astype(joint.dtype))
+
+
+def _along(array: da.Array, axis: int, span: slice) -> da.Array:
+    return array[(*[ALL] * axis, span)]
+
+
+def _rounded(pixels: NDArray[Any], result: np.dtype[Any]) -> NDArray[Any]:
+    return pixels if pixels.dtype == result else cast(pixels, result)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks:
+    """Computes what is kept of a block from the chunk that holds it with its margins."""
+
+    joint: JointRun
+
+    def __call__(self, block: NDArray[Any], block_id: tuple[int, ...]) -> NDArray[Any]:
+        blocks = self.joint.blocks
+        core = tuple(slice(at[n], at[n + 1]) for at, n in zip(blocks.edges, block_id, strict=True))
+        origin = tuple(blocks.widened(axis, span).start for axis, span in enumerate(core))
+        image = _Window(np.asarray(block), origin, blocks.layout.shape)
+        # A large block's memory is better shared by all cores than taken once for each.
+        large = blocks.voxels > VOXELS // 4
+        with _ONE_LARGE_BLOCK if large else contextlib.nullcontext():
+            return map_tasks(
+                lambda core, task: self.joint.denoise(image, core, task, threading.Lock()),
+                [core],
+                workers=None if large else 1,
+            )[0]

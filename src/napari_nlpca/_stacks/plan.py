@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -13,15 +14,16 @@ from numpy.typing import NDArray
 
 from napari_nlpca._methods.base import apply, filled
 from napari_nlpca._noise.model import NoiseModel, cropped
-from napari_nlpca._parallel.pool import Task, map_tasks, run_tasks
+from napari_nlpca._parallel.pool import Task, run_tasks
 from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks import bayer, tiles
 from napari_nlpca._stacks.arrays import as_image, cast, check_out, check_range, warn
 from napari_nlpca._stacks.axes import ALL, FrameIndex, Layout
+from napari_nlpca._stacks.blocks import Blocks, Box, box_of, length
+from napari_nlpca._stacks.joint import JointRun, frames_in
 from napari_nlpca._stacks.noise import channel_models
 from napari_nlpca._stacks.record import make_record
 from napari_nlpca._stacks.settings import Settings
-from napari_nlpca._stacks.tiles import Unit
 
 
 def result_dtype(image: Any, settings: Settings) -> np.dtype[Any]:
@@ -39,7 +41,14 @@ def checked_layout(image: Any, settings: Settings) -> Layout:
 
 def units_of(layout: Layout, settings: Settings) -> tiles.Units:
     """The units of a run, which are known before its noise is."""
-    return tiles.Units(layout)
+    blocks = _blocks(layout, settings)
+    return tiles.Units(layout, blocks.tile if blocks else None)
+
+
+def _blocks(layout: Layout, settings: Settings) -> Blocks | None:
+    """The blocks of a joint run; None if its frames are denoised one by one, or not at all."""
+    joint = "".join(a for a in settings.joint if layout.shape[layout.axes.index(a)] > 1)
+    return Blocks.of(layout, joint) if joint and settings.strength else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,19 +93,27 @@ class Plan:
         return cls(settings, layout, tuple(models), result_dtype(image, settings))
 
     @property
-    def units(self) -> Sequence[Unit]:
-        """The independent units of the output, in the order of its frames."""
+    def joint(self) -> JointRun | None:
+        """What works on blocks of frames, if they are denoised together."""
+        blocks = _blocks(self.layout, self.settings)
+        return JointRun(blocks, self.settings, self.models, self.dtype) if blocks else None
+
+    @property
+    def units(self) -> tiles.Units:
+        """The units of the output, in the order of its frames. Any of them can be made alone."""
         return units_of(self.layout, self.settings)
 
     def batches(self, pixels: int) -> Iterator[Sequence[int]]:
         """The numbers of all units, in lots of `pixels` or more that share little work."""
+        if joint := self.joint:
+            return joint.batches(pixels)
         size, numbers = max(pixels // math.prod(self.chunks), 1), range(len(self.units))
         return (numbers[start : start + size] for start in numbers[::size])
 
     @property
     def chunks(self) -> tuple[int, ...]:
         """The shape of a unit in the output. With these chunks, no two units share one."""
-        sides = dict(zip("YX", tiles.tile_shape(self.layout.frame_shape), strict=True))
+        sides = dict(zip("YX", self.units.tile, strict=True))
         return tuple(sides.get(axis, 1) for axis in self.layout.axes)
 
     @property
@@ -126,7 +143,8 @@ class Plan:
     ) -> None:
         """Fill `out`, or only the units with these `numbers`.
 
-        Units are written in order, and `finished` and `progress` are called, on this thread.
+        Units are written, and `finished` and `progress` are called, on this thread: in order, or
+        in a joint run block by block.
         """
         image = self._checked(image)
         check_out(out, image, self.dtype)
@@ -143,7 +161,45 @@ class Plan:
                 finished(int(number))
 
         chosen = range(len(units)) if numbers is None else numbers
-        run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self.passes)
+        if joint := self.joint:
+            joint.units(image, numbers, write, workers=workers, progress=progress)
+        else:
+            run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self.passes)
+
+    def block(
+        self,
+        image: Any,
+        box: Box,
+        out: Any = None,
+        *,
+        workers: int | None = None,
+        progress: Progress | None = None,
+    ) -> Any:
+        """What the full run would put in `box`, a slice for each axis, reading only around it.
+
+        Whole frames or units come out as in the full run, and any other region nearly so.
+        """
+        image, layout = self._checked(image), self.layout
+        box = tuple(_span(span, side) for span, side in zip(box, layout.shape, strict=True))
+        out = np.empty([length(span) for span in box], self.dtype) if out is None else out
+        if joint := self.joint:
+            joint.box(image, box, out, workers=workers, progress=progress)
+            return out
+        rows, cols = (box[layout.axes.index(axis)] for axis in "YX")
+        reading = threading.Lock()
+
+        def work(item: tuple[Any, ...], task: Task) -> NDArray[Any]:
+            (frame, _), (down, across) = item
+            return self._denoise(image, frame, down, across, task, reading)
+
+        def write(item: tuple[Any, ...], pixels: NDArray[Any]) -> None:
+            (_, inside), (down, across) = item
+            out[layout.key(inside, tiles.within(down, rows), tiles.within(across, cols))] = pixels
+
+        parts = tiles.cover(rows, cols, layout.frame_shape)
+        items = list(itertools.product(frames_in(box, layout.outer_places), parts))
+        run_tasks(work, items, write, workers=workers, progress=progress, passes=self.passes)
+        return out
 
     def region(
         self,
@@ -155,30 +211,12 @@ class Plan:
         workers: int | None = None,
         progress: Progress | None = None,
     ) -> NDArray[Any]:
-        """What ``out[layout.key(frame_index, rows, cols)]`` would hold, reading only around it.
-
-        A whole frame or unit comes out as in the full run, and any other region nearly so.
-        """
-        image = self._checked(image)
-        shape = self.layout.frame_shape
-        rows, cols = (_span(span, side) for span, side in zip((rows, cols), shape, strict=True))
-        index = tuple(
-            range(n)[i] for n, i in zip(self.layout.outer_shape, frame_index, strict=True)
-        )
-        parts = tiles.cover(rows, cols, shape)
-        reading = threading.Lock()
-        results = map_tasks(
-            lambda part, task: self._denoise(image, index, *part, task, reading),
-            parts,
-            workers=workers,
-            progress=progress,
-            passes=self.passes,
-        )
-        region = np.empty((rows.stop - rows.start, cols.stop - cols.start), self.dtype)
-        for (down, across), pixels in zip(parts, results, strict=True):
-            place = tiles.within(down, rows), tiles.within(across, cols)
-            region[place] = self.layout.oriented(pixels)
-        return self.layout.oriented(region)
+        """`block` for some rows and columns of one frame, without the other axes."""
+        lengths = self.layout.outer_shape
+        index = tuple(range(n)[i] for n, i in zip(lengths, frame_index, strict=True))
+        box = box_of(self.layout.key(index, rows, cols))
+        pixels = self.block(image, box, workers=workers, progress=progress)
+        return pixels[self.layout.key((0,) * len(index))]
 
     def _checked(self, image: Any) -> Any:
         image = as_image(image)

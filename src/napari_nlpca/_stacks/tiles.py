@@ -8,6 +8,8 @@ import math
 from collections.abc import Sequence
 from typing import overload
 
+import numpy as np
+
 from napari_nlpca._stacks.axes import FrameIndex, Key, Layout, unravel
 
 #: Tiles and their margins start on multiples of this, so that all of them see the same colours of
@@ -38,12 +40,13 @@ class Unit:
     index: Key = dataclasses.field(hash=False)
 
 
-def tile_shape(frame_shape: tuple[int, int]) -> tuple[int, int]:
+def tile_shape(frame_shape: tuple[int, int], longest: int | None = None) -> tuple[int, int]:
     """Rows and columns of the tiles of such a frame; those at its far edges may be smaller."""
-    if math.prod(frame_shape) <= WHOLE:
+    if longest is None and math.prod(frame_shape) <= WHOLE:
         return frame_shape
     rows, cols = (
-        min(side, GRID * math.ceil(side / math.ceil(side / TILE) / GRID)) for side in frame_shape
+        min(side, GRID * math.ceil(side / math.ceil(side / (longest or TILE)) / GRID))
+        for side in frame_shape
     )
     return rows, cols
 
@@ -93,14 +96,19 @@ def within(span: slice, outer: slice) -> slice:
 class Units(Sequence[Unit]):
     """All the units of an array, frame after frame, made only when they are asked for."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, tile: tuple[int, int] | None = None) -> None:
         self._layout = layout
-        self._tile = tile_shape(layout.frame_shape)
-        across = (math.ceil(n / t) for n, t in zip(layout.frame_shape, self._tile, strict=True))
+        self.tile = tile or tile_shape(layout.frame_shape)
+        across = (math.ceil(n / t) for n, t in zip(layout.frame_shape, self.tile, strict=True))
         self._grid = (*layout.outer_shape, *across)
 
     def __len__(self) -> int:
         return math.prod(self._grid)
+
+    def number(self, frame: FrameIndex, rows: slice, cols: slice) -> int:
+        """The number of the unit that these rows and columns of a frame begin in."""
+        position = *frame, rows.start // self.tile[0], cols.start // self.tile[1]
+        return int(np.ravel_multi_index(position, self._grid))
 
     @overload
     def __getitem__(self, number: int) -> Unit: ...
@@ -114,7 +122,7 @@ class Units(Sequence[Unit]):
         rows, cols = (
             slice(place * tile, min((place + 1) * tile, side))
             for place, tile, side in zip(
-                position[-2:], self._tile, self._layout.frame_shape, strict=True
+                position[-2:], self.tile, self._layout.frame_shape, strict=True
             )
         )
         return Unit(number, position[:-2], rows, cols, self._layout.key(position[:-2], rows, cols))

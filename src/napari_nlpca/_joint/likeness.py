@@ -1,0 +1,121 @@
+"""Which frames, planes and channels show the same thing, and so are worth denoising together.
+
+Two images are compared at the frequencies that stand above the noise, each with the same weight.
+Their likeness is then the share of the detail worth keeping that they have in common.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage, signal
+from scipy.sparse.csgraph import connected_components
+
+from napari_nlpca._joint.work import Floats, Work
+
+Spectrum = NDArray[np.complex64]
+Indices = NDArray[np.intp]
+
+#: Fitted: below this likeness, denoising together gains nothing. For channels, T and Z.
+LEAST = (0.3, 0.3, 0.3)
+_LONGEST_WAVE = 48  # Pixels. Longer ones are shading, which any two frames may share.
+_NOISE_MARGIN = 1.5
+_SIGMAS, _PEAK_SIGMAS = 2.0, 4.0
+_SMALLEST = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Spectra:
+    """The lower half of the frequencies of (..., Y, X) images whose noise has variance 1."""
+
+    values: Spectrum
+    #: In cycles per pixel, as a column and as a row.
+    down: Floats
+    across: Floats
+
+    @classmethod
+    def of(cls, images: Floats, work: Work) -> Self | None:
+        """None if the images are too small to compare."""
+        height, width = images.shape[-2:]
+        if min(height, width) < _SMALLEST:
+            return None
+        taper = np.outer(*(signal.windows.tukey(n + 2, 0.2)[1:-1] for n in (height, width)))
+        taper = (taper / math.sqrt(np.sum(taper**2))).astype(np.float32)
+        tall, wide = (fft.next_fast_len(-(-n // 4), real=True) for n in (height, width))
+        rows = np.r_[:tall, -tall:0]
+        flat = images.reshape(-1, height, width)
+        values = np.empty((len(flat), 2 * tall, wide + 1), np.complex64)
+
+        def transform(number: int) -> None:
+            lines = fft.rfft((flat[number] - flat[number].mean()) * taper, 4 * wide)
+            values[number] = fft.fft(lines[:, : wide + 1], 4 * tall, axis=0)[rows]
+
+        work.each(transform, len(flat))
+        return cls(
+            values.reshape(*images.shape[:-2], *values.shape[1:]),
+            (rows[:, None] / (4 * tall)).astype(np.float32),
+            np.arange(wide + 1, dtype=np.float32) / (4 * wide),
+        )
+
+    @property
+    def detail(self) -> NDArray[np.bool_]:
+        return np.hypot(self.down, self.across) > 1 / _LONGEST_WAVE
+
+
+def power(spectra: Spectrum) -> Floats:
+    """The mean power of (..., ky, kx) spectra, smoothed over nearby frequencies."""
+    flat = spectra.reshape(-1, *spectra.shape[-2:])
+    some = flat[:: len(flat) // 32 + 1]
+    mean = np.mean(np.square(some.real) + np.square(some.imag), axis=0)
+    return ndimage.uniform_filter(mean, 5, mode=("wrap", "reflect"))
+
+
+def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[Indices]:
+    """Divide the channels (`axis` 0), frames (1) or planes (2) into those that belong together.
+
+    `live` marks the (C, T, Z) images that can be used. A group's are live in the same places.
+    """
+    patterns = np.moveaxis(live, axis, 0).reshape(live.shape[axis], -1)
+    used = np.flatnonzero(patterns.any(axis=1))
+    pairs = itertools.pairwise(used) if axis else itertools.combinations(used, 2)
+    linked = np.zeros((len(patterns),) * 2, bool)
+    for one, other in pairs:
+        if (patterns[one] != patterns[other]).any():
+            continue
+        if spectra is None or (linked[:, one] & linked[:, other]).any():
+            linked[one, other] = True
+        else:
+            images = np.moveaxis(spectra.values, axis, 0)
+            pair = [images[n][np.moveaxis(live, axis, 0)[n]] for n in (one, other)]
+            linked[one, other] = _related(pair[0], pair[1], spectra, axis)
+    groups = connected_components(linked, directed=False)[1][used]
+    return [used[groups == group] for group in np.unique(groups)]
+
+
+def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int) -> bool:
+    """Whether two sets of images are alike, or too faint to tell. Frames may have moved."""
+    step = len(one) // 8 + 1
+    one, other = one[::step], other[::step]
+    first, second = power(one), power(other)
+    scale = np.sqrt(first * second) + np.float32(1e-9)
+    shared = np.sqrt(np.maximum(first - 1, 0) * np.maximum(second - 1, 0))
+    weights = spectra.detail * np.square(np.maximum(1 - _NOISE_MARGIN / scale, 0))
+    whole = float(np.sum(weights * shared / scale))
+    error = math.sqrt(float(np.sum(np.square(weights))) / len(one))
+    cross = np.mean(one * other.conj(), axis=0) * (weights / scale)
+    common = float(cross.real.sum())
+    if (abs(common) if axis == 0 else common) >= LEAST[axis] * whole - _SIGMAS * error:
+        return True
+    if axis != 1:
+        return False
+    return bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
+
+
+def correlogram(cross: Spectrum) -> Floats:
+    """The sum of the real parts of `cross` under every shift by an even number of pixels."""
+    return fft.irfft2(cross, norm="forward") / 2

@@ -1,0 +1,197 @@
+"""The joint filters, for (C, T, Z, Y, X) arrays whose noise is white in each frame.
+
+Channels are rotated to their principal components. A movie is made to stand still, and loses first
+what is steady and then what is of low rank. Patches that span frames or planes take the rest.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_nlpca._joint import cubes, levels
+from napari_nlpca._joint.components import across, slabs
+from napari_nlpca._joint.drift import Drift
+from napari_nlpca._joint.events import lost_events
+from napari_nlpca._joint.levels import Levels, Matrix
+from napari_nlpca._joint.likeness import Spectra
+from napari_nlpca._joint.low_rank import low_rank
+from napari_nlpca._joint.work import Floats, Work
+
+_SHORT = 18  # Fitted: up to so many frames have their components taken whole, and not in tiles.
+_SLAB = 8  # Planes that share their time courses.
+_BEST_PATCHES = 0.25  # Fitted: the share that patches have in the preset best, even at low rank.
+_SHADING = 8.0  # The width in pixels of the blur that is taken off before dividing by a sigma.
+
+
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """How far the noise may differ from variance 1, and by what the user multiplies its sigma."""
+
+    #: For each channel, whether the model leaves it to the stack to say.
+    adaptive: NDArray[np.bool_]
+    #: For each channel, the (Y, X) where too few photons fall for their noise to reach variance 1.
+    dark: NDArray[np.bool_]
+    strength: float
+
+
+def denoise_together(block: Floats, spectra: Spectra | None, noise: Noise, work: Work) -> None:
+    """Replace `block` by its estimate. Its frames, planes and channels must be alike."""
+    channels, frames, planes = block.shape[:3]
+    axis = 1 if frames > 1 else 2
+    mixing = levels.between_channels(block) if noise.adaptive.all() else None
+    lags = levels.lag_correlations(np.moveaxis(block, axis, 0))
+    shared = levels.along(lags, block.shape[axis])
+    own = [
+        _levels(block[c], axis - 1, len(lags), noise, c, work.part(0.1 / channels))
+        for c in range(channels)
+    ]
+    of_frames, of_places = (np.stack(each) for each in zip(*own, strict=True))
+    of_places *= np.float32(noise.strength)
+
+    if frames > 1:
+        drift = Drift.find(spectra, block.shape, work.part(0.1))
+        estimate = _movie(block, of_frames, of_places, drift, mixing, shared, work.part(0.7))
+    else:
+        estimate = _still(block, of_frames * of_places, mixing, shared, work.part(0.8))
+
+    def finish(number: int) -> None:
+        at = c, _, z = np.unravel_index(number, block.shape[:3])
+        sigma = of_frames[at] * of_places[c, 0, min(z, of_places.shape[2] - 1)]
+        lost = lost_events((block[at] - estimate[at]) / sigma)
+        block[at] = estimate[at] if lost is None else estimate[at] + lost * sigma
+
+    work.each(finish, channels * frames * planes, 0.1)
+
+
+def _levels(
+    stack: Floats, axis: int, lag: int, noise: Noise, channel: int, work: Work
+) -> tuple[Floats, Floats]:
+    """The factors of the sigma of a (T, Z, Y, X) channel: (T, Z, 1, 1) and (1, Z or 1, Y, X)."""
+    frames = np.moveaxis(stack, axis, 0)
+    found = Levels.even(frames.shape)
+    if noise.adaptive[channel]:
+        found = Levels.measure(frames, lag, work)
+    elif noise.dark[channel].any():
+        measured = np.minimum(Levels.measure(frames, lag, work).places, 1)
+        dark = ndimage.gaussian_filter(noise.dark[channel].astype(np.float32), levels.CELL / 2)
+        found = Levels(found.frames, 1 + dark * (measured - 1))
+    of_frames = np.broadcast_to(np.expand_dims(found.frames, 1 - axis), stack.shape[:2])
+    return of_frames[..., None, None], found.places[None]
+
+
+def _still(
+    block: Floats, sigma: Floats, mixing: Matrix | None, shared: Matrix | None, work: Work
+) -> Floats:
+    """The estimate of a block with one frame in time, whose noise has `sigma` at each voxel."""
+    shading = np.float32(0)
+    if (sigma != sigma.flat[0]).any():
+        shading = ndimage.gaussian_filter(block.mean(axis=2, keepdims=True), _SHADING, axes=(3, 4))
+    even = (block - shading) / sigma
+    return shading + sigma * _independent(even, _volume, {0: mixing, 2: shared}, work)
+
+
+def _independent(
+    block: Floats,
+    denoise: Callable[[Floats, Work], Floats],
+    correlations: dict[int, Matrix | None],
+    work: Work,
+) -> Floats:
+    """`denoise` on each component of the channels, with noise made independent along each axis."""
+    pairs = {a: levels.whitening(m) for a, m in correlations.items() if m is not None}
+
+    def transformed(array: Floats, way: int) -> Floats:
+        for axis, pair in pairs.items():
+            array = np.moveaxis(np.tensordot(pair[way], array, (1, axis)), 0, axis)
+        return array
+
+    white = transformed(block, 0)
+    if len(block) > 1 and block.shape[1:3] == (1, 1):
+        return transformed(slabs(white[:, 0], work)[:, None], 1)
+    part = work.part(1 / len(block))
+    return transformed(across(white, lambda each: denoise(each, part), work), 1)
+
+
+def _volume(noisy: Floats, work: Work) -> Floats:
+    """The estimate of a few frames of (T, Z, Y, X): components across them, then patches."""
+    if noisy.shape[:2] == (1, 1):
+        return next(work.map(work.image, [noisy[0, 0]]))[None, None]
+    estimate = slabs(noisy, work.part(0.5))
+    if np.ptp(estimate, axis=(2, 3)).any():  # Otherwise every component was only noise.
+        cubes.refine(noisy, estimate, work.part(0.5), guide=True)
+    return estimate
+
+
+def _movie(
+    block: Floats,
+    of_frames: Floats,
+    of_places: Floats,
+    drift: Drift,
+    mixing: Matrix | None,
+    shared: Matrix | None,
+    work: Work,
+) -> Floats:
+    """The estimate of a block with several frames in time."""
+    frames = block.shape[1]
+    canvas = np.zeros((*block.shape[:3], *drift.canvas), np.float32)
+
+    def sigma(t: int) -> Floats:
+        return of_places[:, 0] * of_frames[:, t]
+
+    def bring(t: int) -> None:
+        drift.covered(canvas[:, t], t)[...] = drift.forward(block[:, t], t)
+
+    work.each(bring, frames, 0.05)
+    counts, variance = np.zeros((2, *canvas[:, 0].shape), np.float32)
+    for t in range(frames):
+        drift.covered(counts, t)[...] += 1
+        drift.covered(variance, t)[...] += np.square(sigma(t))
+    if shared is not None:
+        variance *= shared.sum() / frames
+    sums = np.stack([canvas.sum(axis=1), np.sqrt(variance)]) / np.maximum(counts, 1)
+    if not counts.all():  # The corners of the canvas, which no frame covers.
+        nearest = ndimage.distance_transform_edt(counts[0, 0] == 0, None, False, True)
+        sums = sums[..., nearest[0], nearest[1]]
+    mean, error = sums[:, :, None]
+    steady = _still(mean, error, mixing, None, work.part(0.1))[:, 0]
+
+    def subtract(t: int) -> None:
+        pixels = drift.covered(canvas[:, t], t)
+        pixels -= drift.covered(steady, t)
+        pixels /= sigma(t)
+
+    work.each(subtract, frames, 0.05)
+    changes = _independent(canvas, _changes, {0: mixing, 1: shared}, work.part(0.75))
+    estimate = canvas[..., : block.shape[3], : block.shape[4]]
+
+    def restore(t: int) -> None:
+        pixels = drift.covered(changes[:, t], t) * sigma(t) + drift.covered(steady, t)
+        estimate[:, t] = drift.back(pixels, t)
+
+    work.each(restore, frames, 0.05)
+    return estimate
+
+
+def _changes(noisy: Floats, work: Work) -> Floats:
+    """The estimate of what changes in a (T, Z, Y, X) movie."""
+    frames, planes = noisy.shape[:2]
+    if frames <= _SHORT:
+        return _volume(noisy, work)
+
+    def denoise(maps: Floats) -> Floats:
+        return _volume(maps[None], work.part(0))[0]
+
+    cuts = np.array_split(noisy, math.ceil(planes / _SLAB), axis=1)
+    fits = [low_rank(slab, denoise, work.part(0.7 / len(cuts))) for slab in cuts]
+    estimate = fits[0].estimate if len(fits) == 1 else np.hstack([fit.estimate for fit in fits])
+    need = np.max([fit.unfit for fit in fits], axis=0)
+    del fits
+    if work.preset == "best":
+        need = np.maximum(need, _BEST_PATCHES)
+    cubes.refine(noisy, estimate, work.part(0.3), need=need)
+    return estimate
