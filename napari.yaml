@@ -98,7 +98,8 @@ contributions:
     - command: napari-nlpca.read
       filename_patterns: [
           "*.dcm", "*.dicom", "*.ima", "*.mrc", "*.mrcs", "*.map", "*.rec", "*.st", "*.ali",
-          "*.mrc.gz", "*.map.gz", "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.nii", "*.nii.gz",
+          "*.mrc.gz", "*.mrcs.gz", "*.map.gz", "*.rec.gz",
+          "*.czi", "*.nd2", "*.lif", "*.dv", "*.r3d", "*.nii", "*.nii.gz",
           "*.h5", "*.hdf", "*.hdf5", "*.nxs", "*.nx",
           # DICOM files are often named by a UID, or have no extension. A pattern cannot say
           # "no dot", so these say it for each length, and for the last seven characters.

@@ -189,11 +189,12 @@ def test_memory_does_not_grow_with_the_stack(nlpca, noisy):
 
 def test_images_that_cannot_be_read_are_reported_unless_they_were_exported(nlpca, noisy):
     noisy("raw/cell10.ome.tif")
-    for name in ("cell10.czi", "cell1.ND2"):
+    for name in ("cell10.czi", "cell10.oib", "cell1.OIR"):
         Path("raw", name).write_bytes(bytes(300))
     said = nlpca("denoise raw -o clean --preset fast", 1).err
-    assert "cell1.ND2: is in no format" in said
-    assert "czi" not in said
+    assert "cell1.OIR: is in no format" in said
+    assert "export of cell10.czi, which was passed over" in said
+    assert "oib" not in said
     assert [path.name for path in Path("clean").iterdir()] == ["cell10.ome.tif"]
 
 

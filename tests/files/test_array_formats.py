@@ -14,9 +14,13 @@ from napari_nlpca._files import FileError, open_image
 @pytest.mark.parametrize("dtype", ["i1", "<i2", ">i2", "u2", "f2", ">f4"])
 def test_mrc_volumes_have_their_voxel_size(tmp_path, pixels, dtype):
     volume = pixels(5, 8, 10, dtype=dtype)
-    with mrcfile.new(tmp_path / "a.mrc", volume) as mrc:
+    with mrcfile.new(tmp_path / "a.mrc", volume.astype(volume.dtype.newbyteorder("="))) as mrc:
         mrc.voxel_size = (1.1, 1.2, 3.0)
         mrc.set_extended_header(np.zeros(96, "V1"))
+        # mrcfile turns its header round in a way that NumPy 2.5 deprecates.
+        header = mrc.header.astype(mrc.header.dtype.newbyteorder(volume.dtype.byteorder))
+    header.machst = mrcfile.utils.machine_stamp_from_byte_order(header.mode.dtype.byteorder)
+    (tmp_path / "a.mrc").write_bytes(header.tobytes() + bytes(96) + volume.tobytes())
     source = open_image(tmp_path / "a.mrc")
     assert_array_equal(source.data, volume)
     assert (source.axes, source.scale, source.units) == ("ZYX", (3, 1.2, 1.1), ("angstrom",) * 3)
@@ -131,7 +135,7 @@ def test_a_zarr_header_that_claims_terabytes_is_refused(tmp_path):
         ("a.tif", b"", "is empty"),
         ("a.tif", b"not an image", "not a TIFF"),
         ("a.dcm", b"not an image", "truncated"),
-        ("a.czi", b"ZISRAWFILE", "no format that can be read"),
+        ("a.oir", b"OLYMPUSRAWFORMAT", "no format that can be read"),
     ],
 )
 def test_files_that_are_no_images(tmp_path, name, content, cause):

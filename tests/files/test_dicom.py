@@ -36,7 +36,7 @@ def test_slices_are_sorted_by_position_and_rescaled_each_by_its_own(tmp_path, pi
     sagittal = [0, 1, 0, 0, 0, 1]
     for name, z in enumerate([2, 0, 3, 1]):
         geometry = {
-            "ImagePositionPatient": [2.5 * z - 4, 9 - z, 0],
+            "ImagePositionPatient": [2.5 * z - 4, 9, 0],
             "ImageOrientationPatient": sagittal,
             "PixelSpacing": [0.7, 0.6],
         }

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from napari_nlpca._files import FileError, open_image
 from napari_nlpca._files.draft import Draft
 from napari_nlpca._files.lazy import PlaneArray
-from napari_nlpca._files.numbered import natural_key
+from napari_nlpca._files.names import natural_key
 from napari_nlpca._files.source import record_from_text
 from napari_nlpca._files.target import FORMATS, Target
 from napari_nlpca._files.units import DURATIONS, LENGTHS, UNITS, valid_steps

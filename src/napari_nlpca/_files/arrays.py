@@ -10,24 +10,25 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError, check_block, truncated
+from napari_nlpca._files.gzipped import first_bytes, raw_pixels
 from napari_nlpca._files.lazy import HeldArray, RawArray
 from napari_nlpca._files.source import Source, array_axes
-from napari_nlpca._files.units import valid_steps
+from napari_nlpca._files.units import valid_origin, valid_steps
 
 _IMOD_STAMP = 1146047817
 
 
-def open_mrc(path: Path) -> Source:
-    """An MRC2014 or CCP4 file (Cheng et al. 2015, doi:10.1016/j.jsb.2015.04.002).
+def open_mrc(path: Path) -> list[Source]:
+    """An MRC2014 or CCP4 file, perhaps gzipped (Cheng et al. 2015, doi:10.1016/j.jsb.2015.04.002).
 
     Only the header goes through mrcfile, which would allocate whatever a damaged one claims.
     """
     from mrcfile import dtypes, utils
 
     size = dtypes.HEADER_DTYPE.itemsize
-    with path.open("rb") as file:
-        start = file.read(size)
+    start = first_bytes(path, size)
     if len(start) < size:
         raise truncated(path, size)
     # Many programs leave the machine stamp out; the small mode and axis numbers tell as surely.
@@ -50,14 +51,20 @@ def open_mrc(path: Path) -> Source:
     cell = zip(header.cella.item(), (header.mx, header.my, header.mz), strict=True)
     voxel = [length / int(count) if count > 0 else 0 for length, count in cell]
     along = [int(header.mapc), int(header.mapr), int(header.maps)]
+    corner = header.origin.item()
     if sorted(along) == [1, 2, 3]:
-        voxel = [voxel[axis - 1] for axis in along]
+        voxel, corner = ([values[axis - 1] for axis in along] for values in (voxel, corner))
+    if not any(corner):  # CCP4 maps give the index of their first voxel instead
+        first = header.nxstart, header.nystart, header.nzstart
+        corner = [int(index) * step for index, step in zip(first, voxel, strict=True)]
+    placed = {a: (f"{v:.7g}", "Å") for a, v in zip("XYZ", corner, strict=True) if any(corner)}
     steps = valid_steps(**{a: (f"{v:.7g}", "Å") for a, v in zip("XYZ", voxel, strict=True)})
-    data = RawArray(path, shape, dtype, size + max(int(header.nsymbt), 0))
-    return Source(data, axes, steps, files=[path])
+    data = raw_pixels(path, shape, dtype, size + max(int(header.nsymbt), 0))
+    taken = Acquisition(origin=valid_origin(**placed))
+    return [Source(data, axes, steps, files=[path], acquisition=taken)]
 
 
-def open_npy(path: Path) -> Source:
+def open_npy(path: Path) -> list[Source]:
     """A NumPy file of numbers. Pickled objects are never loaded."""
     with path.open("rb") as file:
         version = npy.read_magic(file)
@@ -65,10 +72,10 @@ def open_npy(path: Path) -> Source:
         shape, fortran, dtype = read(file)
         offset = file.tell()
     data = RawArray(path, shape, dtype, offset, "F" if fortran else "C")
-    return Source(data, array_axes(shape), files=[path])
+    return [Source(data, array_axes(shape), files=[path])]
 
 
-def open_picture(path: Path) -> Source:
+def open_picture(path: Path) -> list[Source]:
     """A PNG, JPEG, BMP or GIF picture, in the orientation in which it is stored."""
     import imagecodecs
     import imageio.v3 as iio
@@ -101,4 +108,4 @@ def open_picture(path: Path) -> Source:
     if samples == 2 or (mode == "P" and samples == 3 and (pixels == pixels[..., :1]).all()):
         pixels, samples = pixels[..., 0], 1
     axes = "T" * (frames > 1) + "YX" + "S" * (samples > 1)
-    return Source(HeldArray(path, pixels), axes, remarks=remarks, files=[path])
+    return [Source(HeldArray(path, pixels), axes, remarks=remarks, files=[path])]

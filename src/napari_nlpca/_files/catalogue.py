@@ -1,63 +1,85 @@
-"""Which images a path holds, and which reader opens them.
-
-A file is known by its first bytes, since scanners often give theirs no extension.
-"""
+"""Which images a path holds: a file's own, or those that the files in a folder make together."""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 import re
+import uuid
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_nlpca._files import arrays, numbered
-from napari_nlpca._files.errors import FileError, reading
+from napari_nlpca._files import names
+from napari_nlpca._files.errors import FileError, NoImageError, reading
+from napari_nlpca._files.kinds import (
+    FOREIGN_SUFFIXES,
+    KINDS,
+    SUFFIXES,
+    bare_name,
+    is_installed,
+    kind_of,
+    open_file,
+)
+from napari_nlpca._files.lazy import FileArray
+from napari_nlpca._files.numbered import are_frames, open_numbered
 from napari_nlpca._files.source import Source
 
+__all__ = [
+    "DRAFT_SUFFIX",
+    "FOREIGN_SUFFIXES",
+    "SUFFIXES",
+    "Entry",
+    "bare_name",
+    "entries_among",
+    "find_entries",
+    "kind_of",
+    "open_image",
+]
+
 DRAFT_SUFFIX = ".unfinished"
-SUFFIXES = {
-    "tiff": (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".lsm", ".stk"),
-    "dicom": (".dcm", ".dicom", ".ima"),
-    "mrc": (".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"),
-    "npy": (".npy",),
-    "picture": (".png", ".jpg", ".jpeg", ".bmp", ".gif"),
-    "zarr": (".zarr",),
-}
-# Images that cannot be read. In a folder they are reported, where other clutter is passed over.
-FOREIGN_SUFFIXES = (
-    *(".czi", ".nd2", ".lif", ".oib", ".oif", ".oir", ".vsi", ".ims", ".dv", ".zvi"),
-    *(".dm3", ".dm4", ".e2e", ".fda", ".nii", ".nii.gz", ".nrrd", ".mha", ".mrc.gz", ".map.gz"),
-)
-# DICOM comes first: its preamble is free, and may hold a TIFF header.
-_SIGNATURES = {
-    "dicom": (128, (b"DICM",)),
-    "tiff": (0, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")),
-    "npy": (0, (b"\x93NUMPY",)),
-    "picture": (0, (b"\x89PNG", b"\xff\xd8\xff", b"GIF8")),
-    "mrc": (208, (b"MAP ",)),
-}
 
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
-    """Something that can be opened: a file, a store, or files in a folder that make one stack."""
+    """Something that can be opened: a file, a store, or files in a folder that make one stack.
+
+    `position` is the well or site that the files' names give, and `inner` a path in an HDF5 file.
+    """
 
     path: Path
     name: str
     members: tuple[Path, ...] = ()
+    position: str = ""
+    inner: str = ""
+    remarks: tuple[str, ...] = ()
 
     def open(self) -> list[Source]:
         """Its images. There are several in, say, a file of several stage positions."""
-        if not self.members:
-            return _open_file(self.path)
         with reading(self.path):
-            if kind_of(self.members[0]) == "dicom":
+            if not self.members:
+                sources = open_file(self.path, *filter(None, [self.inner]))
+            elif kind_of(self.members[0]) == "dicom":
                 from napari_nlpca._files.dicom import open_dicom
 
-                return [open_dicom(self.path, self.members)]
-            return [numbered.open_numbered(self.path, self.members, _open_file)]
+                sources = open_dicom(self.path, self.members)
+            else:
+                sources = [open_numbered(self.path, self.members)]
+        members = tuple(member.absolute() for member in self.members)
+        anywhere = dataclasses.replace(self, path=self.path.absolute(), members=members)
+        opening = uuid.uuid4()
+        for image, source in enumerate(sources):
+            source.data.reopen = functools.partial(_reopen, anywhere, image, opening)
+        if self.position and len(sources) == 1:
+            sources = [sources[0].at(position=self.position)]
+        return [source.noting(*self.remarks).timed() for source in sources]
+
+
+@functools.lru_cache(maxsize=4)
+def _reopen(entry: Entry, image: int, opening: uuid.UUID) -> FileArray:
+    """The pixels for a worker. Its tasks share them, unless the file was opened anew since."""
+    return entry.open()[image].data
 
 
 def open_image(path: str | os.PathLike[str], *, axes: str | None = None) -> Source:
@@ -69,90 +91,85 @@ def open_image(path: str | os.PathLike[str], *, axes: str | None = None) -> Sour
     entries = find_entries(Path(path))
     first, *others = entries[0].open()
     if others or entries[1:]:
-        remark = f"It holds more than one image; this is the first, in {entries[0].name}."
-        first = dataclasses.replace(first, remarks=(*first.remarks, remark))
+        first = first.noting(
+            f"It holds more than one image; this is the first, in {entries[0].name}."
+        )
     return first.with_axes(axes)
 
 
-def kind_of(path: Path) -> str | None:
-    """The format of `path`, as a key of `SUFFIXES`, or None."""
-    if path.is_dir():
-        marked = any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
-        return "zarr" if marked else None
-    # A pipe or a device would never end. A broken link goes by its name, and is then reported.
-    if not path.is_file() and (path.exists() or not path.is_symlink()):
-        return None
-    try:
-        with path.open("rb") as file:
-            start = file.read(212)
-    except OSError:
-        start = b""  # the reader that its name calls for will say why
-    for kind, (offset, signatures) in _SIGNATURES.items():
-        if start.startswith(signatures, offset):
-            return kind
-    suffix = path.suffix.lower()
-    return next((k for k, known in SUFFIXES.items() if suffix in known and k != "zarr"), None)
-
-
-def bare_name(path: Path) -> str:
-    """The name of `path` without the extensions of image formats."""
-    name = Path(os.path.abspath(path)).name  # noqa: PTH100  (a link keeps its own name)
-    for suffix in (*(s for known in SUFFIXES.values() for s in known), ".ome"):
-        if name.lower().endswith(suffix) and len(name) > len(suffix):
-            name = name[: -len(suffix)]
-    return name
-
-
 def find_entries(path: Path, *, separate: bool = False) -> list[Entry]:
-    """What there is to open at `path`: at least one entry.
+    """What there is to open at `path`, which may be ``file.h5:/data``: at least one entry.
 
     With `separate`, the files of a folder make no stacks.
     """
     with reading(path):
+        if entry := _data_set(path):
+            return [entry]
         path.stat()
         if path.name.endswith(DRAFT_SUFFIX):
             raise FileError(path, "is an unfinished result. Run its command again to finish it.")
         if not path.is_dir() or kind_of(path) == "zarr":
             return [Entry(path, bare_name(path))]
         listed = [p for p in path.iterdir() if not p.name.startswith(".")]
-        entries = entries_among(path, listed, separate=separate) + _unconverted(listed)
+        entries = entries_among(path, listed, separate=separate)
     if not entries:
         raise FileError(path, "holds no image files. Folders inside it are not searched.")
     return entries
 
 
+def _data_set(path: Path) -> Entry | None:
+    """The entry that ``file.h5:/group/data`` names, unless a file has that very name."""
+    text = path.as_posix()
+    if os.path.lexists(path):
+        return None
+    for colon in re.finditer(":", text):
+        file, inner = Path(text[: colon.start()]), text[colon.end() :].strip("/")
+        if file.is_file():
+            if kind_of(file) != "hdf5":
+                raise FileError(file, f"is no HDF5 file, so it has no data set /{inner}.")
+            name = "_".join([bare_name(file), *re.findall(r"[\w.-]+", inner)])
+            return Entry(file, name, inner=f"/{inner}")
+    return None
+
+
 def entries_among(folder: Path, paths: Sequence[Path], *, separate: bool = False) -> list[Entry]:
     """Group the images among `paths`, which are in `folder`, into stacks and single files."""
-    groups: dict[tuple[str, ...], list[Path]] = defaultdict(list)
-    kinds = {path: kind_of(path) for path in sorted(paths, key=numbered.natural_key)}
+    kinds = {path: kind_of(path) for path in sorted(paths, key=names.natural_key)}
     slices = {_naming(path) for path, kind in kinds.items() if kind == "dicom"}
+    groups: dict[tuple[str, ...], list[Path]] = defaultdict(list)
+    originals = {}
     for path, found in kinds.items():
         # A slice that was cut off before its signature is known only by its name.
-        if kind := found or ("dicom" if _naming(path) in slices and _is_stub(path) else None):
-            groups[(kind,) if kind == "dicom" else (kind, *numbered.pattern(path))].append(path)
+        kind = found or ("dicom" if _naming(path) in slices and _is_stub(path) else None)
+        if kind is None or KINDS[kind].library:
+            originals[path] = kind
+        elif not names.is_thumbnail(path):
+            groups[(kind,) if kind == "dicom" else (kind, *names.pattern(path))].append(path)
 
-    stacks: list[list[Path]] = []
+    stacks: list[tuple[str, list[Path]]] = []
     for (kind, *_), members in groups.items():
         if kind == "dicom":
             from napari_nlpca._files.dicom import group_series
 
-            series = group_series(members)
-            stacks += [[path] for stack in series for path in stack] if separate else series
-        elif len(members) > 1 and not separate and _are_frames(members):
-            stacks.append(members)
-        else:
-            stacks += [[member] for member in members]
-    return [
-        Entry(folder, bare_name(folder if len(stacks) == 1 else stack[0]), tuple(stack))
+            stacks += [("", series) for series in group_series(members)]
+            continue
+        for position, part in names.by_position(members):
+            frames = not separate and len(part) > 1 and are_frames(part)
+            stacks += [(position, part)] if frames else [(position, [path]) for path in part]
+    if separate:
+        stacks = [(position, [path]) for position, stack in stacks for path in stack]
+    entries = [
+        Entry(folder, bare_name(folder if len(stacks) == 1 else stack[0]), tuple(stack), position)
         if len(stack) > 1
-        else Entry(stack[0], bare_name(stack[0]))
-        for stack in stacks
+        else Entry(stack[0], bare_name(stack[0]), position=position)
+        for position, stack in stacks
     ]
+    return _with_originals(entries, originals)
 
 
 def _naming(path: Path) -> tuple[str, ...]:
     """What the names of one series share. Their extensions may be numbers, as in a UID."""
-    return *numbered.pattern(path), path.suffix.casefold().strip(".0123456789")
+    return *names.pattern(path), path.suffix.casefold().strip(".0123456789")
 
 
 def _is_stub(path: Path) -> bool:
@@ -160,64 +177,29 @@ def _is_stub(path: Path) -> bool:
     return not path.exists() or (path.is_file() and path.stat().st_size < 132)
 
 
-def _unconverted(paths: Sequence[Path]) -> list[Entry]:
-    """The images among `paths` in formats that cannot be read, but for those with an export."""
-    entries = []
-    for path in sorted(paths, key=numbered.natural_key):
-        suffix = next(filter(path.name.lower().endswith, FOREIGN_SUFFIXES), None)
-        if suffix and not kind_of(path):
-            name = path.name[: -len(suffix)]
-            export = re.compile(re.escape(name) + "[^0-9A-Za-z]")
-            if not any(export.match(other.name) and kind_of(other) for other in paths):
+def _with_originals(entries: list[Entry], kinds: dict[Path, str | None]) -> list[Entry]:
+    """Add the vendors' files, which never make stacks, but for those that an export stands for."""
+    exports = {entry.name: number for number, entry in enumerate(entries) if not entry.members}
+    files = [path.name for entry in entries for path in entry.members or [entry.path]]
+    for path, kind in kinds.items():
+        if kind is None and not path.name.lower().endswith(FOREIGN_SUFFIXES):
+            continue
+        name = bare_name(path) if kind else path.stem
+        if kind is None or not is_installed(kind):
+            if not any(map(re.compile(re.escape(name) + "[^0-9A-Za-z]").match, files)):
                 entries.append(Entry(path, name))
+        elif name in exports:
+            export = entries[exports[name]]
+            remark = f"It was taken for an export of {path.name}, which was passed over."
+            entries[exports[name]] = dataclasses.replace(export, remarks=(remark,))
+        elif kind != "hdf5" or _holds_images(path):
+            entries.append(Entry(path, name))
     return entries
 
 
-def _are_frames(paths: Sequence[Path]) -> bool:
-    """Whether files with like names are frames of a stack, going by the first and the last.
-
-    One damaged frame must not turn a time-lapse into a thousand separate images.
-    """
-    shapes = set()
-    for path in (paths[0], paths[-1]):
-        try:
-            sources = _open_file(path)
-        except FileError:
-            continue
-        if not numbered.is_one_frame(sources):
-            return False
-        shapes.add((sources[0].data.shape, sources[0].data.dtype))
-    return len(shapes) == 1 and any(map(str.isdigit, paths[0].stem))
-
-
-def _open_file(path: Path) -> list[Source]:
-    with reading(path):
-        if not path.stat().st_size and path.is_file():
-            raise FileError(path, "is empty.")
-        # Each library is imported when its format turns up: together they take a second.
-        match kind_of(path):
-            case "tiff":
-                from napari_nlpca._files.tiff import open_tiff
-
-                return open_tiff(path)
-            case "dicom":
-                from napari_nlpca._files.dicom import open_dicom
-
-                return [open_dicom(path, [path])]
-            case "zarr":
-                from napari_nlpca._files.ome_zarr import open_zarr
-
-                return open_zarr(path)
-            case "mrc":
-                return [arrays.open_mrc(path)]
-            case "npy":
-                return [arrays.open_npy(path)]
-            case "picture":
-                return [arrays.open_picture(path)]
-        if path.is_file():
-            path.open("rb").close()  # if it cannot be read at all, say that instead
-        raise FileError(
-            path,
-            "is in no format that can be read. Convert it to TIFF, OME-Zarr, DICOM, MRC, PNG, JPEG "
-            "or NumPy's .npy.",
-        )
+def _holds_images(path: Path) -> bool:
+    """Whether an HDF5 file is for us. Programs keep their logs, tables and models in such files."""
+    try:
+        return path.suffix.lower() in SUFFIXES["hdf5"] and bool(open_file(path))
+    except FileError as error:
+        return not isinstance(error, NoImageError)

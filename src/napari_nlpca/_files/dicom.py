@@ -1,9 +1,8 @@
-"""DICOM: a multi-frame file, or a series of slices in the order of their positions."""
+"""DICOM: a multi-frame file, or a series of slices, as one image or several."""
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,23 +10,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._files.dicom_file import DicomFile, Slice
+from napari_nlpca._files.acquisition import Acquisition, valid_times
+from napari_nlpca._files.dicom_file import DicomFile
+from napari_nlpca._files.dicom_frame import Frame, frame_of
+from napari_nlpca._files.dicom_order import Stack, by_direction, stacks_of
 from napari_nlpca._files.errors import FileError, reading
+from napari_nlpca._files.geometry import own_axes
 from napari_nlpca._files.lazy import PlaneArray
-from napari_nlpca._files.numbered import pattern
-from napari_nlpca._files.source import UNNAMED, Source
-from napari_nlpca._files.units import Step, valid_steps
+from napari_nlpca._files.names import pattern
+from napari_nlpca._files.source import Source
+from napari_nlpca._files.units import Step, usual_gap, valid_origin, valid_steps
 
-_MEASURES = "PixelMeasuresSequence"
+_SERIES = ("SeriesInstanceUID", "Rows", "Columns", "SamplesPerPixel", "EchoNumbers")
+_ENCODING = ("BitsAllocated", "PixelRepresentation", "PhotometricInterpretation")
 
 
 def group_series(paths: Sequence[Path]) -> list[list[Path]]:
-    """Sort files into stacks: the slices of one series, size, orientation and echo go together.
+    """Sort files into stacks: the slices of one series, size, orientation and kind go together.
 
     A file too damaged to tell its series joins the stack that is nearest in `paths`, if its name
     is of that stack's kind. The stack is then refused, rather than read a slice short.
     """
-    stacks: dict[Hashable, list[Path]] = {}
+    series: dict[Hashable, list[Frame]] = {}
     damaged = []
     for path in paths:
         try:
@@ -36,99 +40,88 @@ def group_series(paths: Sequence[Path]) -> list[list[Path]]:
                 continue
             with reading(path):
                 file.check_header()
-                key = _stack_key(file) if file.frames == 1 else path
+                frame = frame_of(file, 0)
+                key = frame.kind, *(str(file.header.get(tag)) for tag in _SERIES)
         except FileError:
             damaged.append(path)
         else:
-            stacks.setdefault(key, []).append(path)
+            series.setdefault(key if file.frames == 1 else path, []).append(frame)
+            del file.header  # a folder may hold tens of thousands
 
     place = {path: number for number, path in enumerate(paths)}
-    stack_of = {path: stack for stack in stacks.values() if len(stack) > 1 for path in stack}
+    views = (view for frames in series.values() for view in by_direction(frames))
+    stacks = sorted(([f.file.path for f in view] for view in views), key=lambda s: place[s[0]])
+    stack_of = {path: stack for stack in stacks if len(stack) > 1 for path in stack}
     names = {path: pattern(path) for path in paths}
     for path in damaged:
         if alike := [other for other in stack_of if names[other] == names[path]]:
             _, nearest = min((abs(place[other] - place[path]), other) for other in alike)
             stack_of[nearest].append(path)
         else:
-            stacks[path] = [path]
-    return list(stacks.values())
+            stacks.append([path])
+    return stacks
 
 
-def _stack_key(file: DicomFile) -> Hashable:
-    cosines = file.find("ImageOrientationPatient", "PlaneOrientationSequence") or ()
-    tags = ("SeriesInstanceUID", "Rows", "Columns", "SamplesPerPixel", "EchoNumbers")
-    return *(str(file.header.get(tag)) for tag in tags), *(round(float(c), 2) for c in cosines)
+def open_dicom(path: Path, paths: Sequence[Path] = ()) -> list[Source]:
+    """The images in the file `path`; or in the files `paths`, which the user knows as `path`."""
+    paths = paths or [path]
+    frames = [frame for file in map(DicomFile, paths) for frame in file.slices()]
+    return [_image(path, stack, paths) for stack in stacks_of(frames)]
 
 
-def open_dicom(path: Path, paths: Sequence[Path]) -> Source:
-    """The one stack that the files `paths` hold, which the user knows as `path`."""
-    files = sorted(map(DicomFile, paths), key=lambda f: int(f.header.get("InstanceNumber") or 0))
-    slices = [plane for file in files for plane in file.slices()]
-    slices, sizes, steps, remarks = _arrange(files[0], slices)
-    first, header = slices[0].read(), files[0].header
-    dtype = _dtype(slices)
+def _image(path: Path, stack: Stack, paths: Sequence[Path]) -> Source:
+    frames, first = stack.frames, stack.frames[0]
+    plane, dtype = first.read().shape, _dtype(frames)
 
     @functools.lru_cache(maxsize=2)  # the tiles of a large frame ask for it in turn
     def whole(number: int) -> NDArray[Any]:
-        return slices[number].read().astype(dtype, copy=False)
+        return frames[number].read().astype(dtype, copy=False)
 
-    shape = (*sizes.values(), *first.shape)
-    data = PlaneArray(path, shape, dtype, lambda n, rows, cols: whole(n)[rows, cols], first.ndim)
-    spacing = files[0].find("PixelSpacing", _MEASURES) or header.get("ImagerPixelSpacing")
-    if np.size(spacing) == 2:
-        steps |= valid_steps(Y=(spacing[0], "mm"), X=(spacing[1], "mm"))
-    inverted = header.PhotometricInterpretation == "MONOCHROME1"
-    if inverted:
-        remarks.append("The file shows low values white; its values are kept as they are stored.")
-    axes = "".join(sizes) + "YXS"[: first.ndim]
-    frames = [(plane.file.path, plane.index) for plane in slices]
-    return Source(data, axes, steps, (), remarks, paths, inverted=inverted, dicom_frames=frames)
-
-
-def _arrange(
-    file: DicomFile, slices: list[Slice]
-) -> tuple[list[Slice], dict[str, int], dict[str, Step], list[str]]:
-    """Put slices in order. Also gives the sizes of the axes before Y, their steps and remarks."""
-    if len(slices) == 1:
-        return slices, {}, {}, []
-    if all(plane.depth is not None for plane in slices):
-        # Sorting is stable, so the visits to one position stay in the order of acquisition.
-        def depth(plane: Slice) -> float:
-            return round(plane.depth or 0, 3)
-
-        visits = [list(same) for _, same in itertools.groupby(sorted(slices, key=depth), depth)]
-        if len(visits) > 1:
-            gaps = np.diff([same[0].depth or 0 for same in visits])
-            gap = float(np.median(gaps))
-            remarks = []
-            if np.ptp(gaps) > 0.05 * gap:
-                remarks.append(
-                    f"Its slices are {gaps.min():g} to {gaps.max():g} mm apart, so some may be "
-                    f"missing; assumed {gap:g} mm."
-                )
-            if len({len(same) for same in visits}) > 1:
-                remarks.append("Some positions occur more often than others; all were stacked.")
-                visits = [[plane] for same in visits for plane in same]
-            sizes = {"T": len(visits[0])} if len(visits[0]) > 1 else {}
-            ordered = [plane for volume in zip(*visits, strict=True) for plane in volume]
-            return ordered, sizes | {"Z": len(visits)}, valid_steps(Z=(gap, "mm")), remarks
-
-    header = file.header
-    intervals = np.atleast_1d(header.get("FrameTimeVector") or [])[1:].astype(float)
-    interval = header.get("FrameTime") or (np.median(intervals) if intervals.size else None)
-    if steps := valid_steps(T=(interval, "ms")):
-        return slices, {"T": len(slices)}, steps, []
-    if len(slices) > file.frames and slices[0].depth is not None:
-        return slices, {"T": len(slices)}, {}, []
-    gap = file.find("SpacingBetweenSlices", _MEASURES) or file.find("SliceThickness", _MEASURES)
-    steps = valid_steps(Z=(abs(gap or 0), "mm"))
-    return slices, {"Z" if steps else UNNAMED: len(slices)}, steps, []
+    shape = (*stack.sizes.values(), *plane)
+    data = PlaneArray(path, shape, dtype, lambda n, rows, cols: whole(n)[rows, cols], len(plane))
+    interval, times = _timing(stack)
+    spacing = {letter: (size, "mm") for letter, size in zip("YX", first.spacing, strict=False)}
+    origin = {}
+    if first.corner and first.cosines:
+        place = own_axes(first.corner, first.cosines[:3], first.cosines[3:], first.normal)
+        origin = valid_origin(**{letter: (at, "mm") for letter, at in place.items()})
+    inverted = first.file.header.PhotometricInterpretation == "MONOCHROME1"
+    white = "The file shows low values white; its values are kept as they are stored."
+    return Source(
+        data,
+        "".join(stack.sizes) + "YXS"[: len(plane)],
+        interval | stack.steps | valid_steps(**spacing),
+        remarks=[*stack.remarks, *[white] * inverted],
+        files=paths,
+        inverted=inverted,
+        # Dates and descriptions can identify a patient, and stay behind.
+        acquisition=Acquisition(stack.name, origin=origin, times=times),
+        dicom_frames=[(frame.file.path, frame.index) for frame in frames],
+    )
 
 
-def _dtype(slices: Sequence[Slice]) -> np.dtype[Any]:
-    """The smallest usual type that holds every value that rescaling can give."""
-    file = slices[0].file
-    stored = file.read(slices[0].index).dtype
+def _timing(stack: Stack) -> tuple[dict[str, Step], tuple[float, ...]]:
+    """The frame interval that a cine loop states, and the seconds to each time point."""
+    if "T" not in stack.sizes:
+        return {}, ()
+    header = stack.frames[0].file.header
+    if "Z" not in stack.sizes and stack.frames[0].file.is_cine:
+        stamps = np.cumsum(np.atleast_1d(header.get("FrameTimeVector") or []).astype(float))
+        interval = header.get("FrameTime") or usual_gap(stamps.tolist())[0]
+        return valid_steps(T=(interval, "ms")), valid_times(stamps / 1000)
+    count = stack.sizes.get("Z", 1)
+    volumes = (stack.frames[at : at + count] for at in range(0, len(stack.frames), count))
+    seconds = [min(frame.seconds or 0 for frame in volume) for volume in volumes]
+    return {}, valid_times(round(second - seconds[0], 6) for second in seconds)
+
+
+def _dtype(slices: Sequence[Frame]) -> np.dtype[Any]:
+    """The smallest usual type that holds every value that decoding and rescaling can give."""
+    encodings = {
+        (*map(plane.file.header.get, _ENCODING), "ModalityLUTSequence" in plane.file.header): plane
+        for plane in slices
+    }
+    stored = np.result_type(*(plane.file.read(plane.index) for plane in encodings.values()))
     rescalings = {(plane.slope, plane.intercept) for plane in slices}
     signs = {plane.file.header.get("PixelRepresentation") for plane in slices}
     if rescalings == {(1, 0)} and len(signs) == 1:

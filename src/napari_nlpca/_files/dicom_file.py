@@ -1,8 +1,7 @@
-"""One DICOM file: where its frames lie, in the file and in the patient, and their values."""
+"""One DICOM file: its attributes, where its frames lie in it, and their values."""
 
 from __future__ import annotations
 
-import dataclasses
 import struct
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -17,6 +16,7 @@ from pydicom.pixels.processing import apply_color_lut, apply_modality_lut
 from pydicom.pixels.utils import as_pixel_options
 
 from napari_nlpca._files.dicom_codecs import decoder_for
+from napari_nlpca._files.dicom_frame import Frame, frame_of
 from napari_nlpca._files.errors import FileError, check_block, check_shape, reading, truncated
 
 _PIXEL_TAGS = {8: "FloatPixelData", 9: "DoubleFloatPixelData", 16: "PixelData"}
@@ -26,24 +26,6 @@ _SYNTAX_OF_ENCODING = {
     (False, True): uid.ExplicitVRLittleEndian,
     (False, False): uid.ExplicitVRBigEndian,
 }
-
-
-@dataclasses.dataclass(frozen=True)
-class Slice:
-    """One frame: its distance along its own normal in millimetres, and its rescaling."""
-
-    file: DicomFile
-    index: int
-    depth: float | None
-    slope: float
-    intercept: float
-
-    def read(self) -> NDArray[Any]:
-        """The frame in the modality's units, such as Hounsfield's."""
-        stored = self.file.read(self.index)
-        if (self.slope, self.intercept) == (1, 0):
-            return stored
-        return stored * self.slope + self.intercept
 
 
 class DicomFile:
@@ -61,6 +43,17 @@ class DicomFile:
             self.frames = int(self.header.get("NumberOfFrames") or 1)
         self._options: dict[str, Any] = {}
         self._pixels: bytes | int = 0  # the pixels of a deflated file, else their offset
+
+    @property
+    def is_enhanced(self) -> bool:
+        """Whether each frame has attributes of its own."""
+        return "PerFrameFunctionalGroupsSequence" in self.header
+
+    @property
+    def is_cine(self) -> bool:
+        """Whether the file says that its frames follow one another in time."""
+        vector = np.atleast_1d(self.header.get("FrameTimeVector") or [])
+        return bool(self.header.get("FrameTime") or vector.astype(float).any())
 
     def find(self, keyword: str, group: str, frame: int = 0) -> Any:
         """An attribute of `frame`, which enhanced files keep in the functional `group`."""
@@ -83,11 +76,11 @@ class DicomFile:
                 "is truncated, or is no DICOM file: it ends before its pixels. Copy it again.",
             )
 
-    def slices(self) -> list[Slice]:
+    def slices(self) -> list[Frame]:
         """The file's frames, once it is certain that they are all there."""
         with reading(self.path):
             self._locate_pixels()
-            return [self._slice(index) for index in range(self.frames)]
+            return [frame_of(self, index) for index in range(self.frames)]
 
     def read(self, index: int) -> NDArray[Any]:
         """The frame's values before rescaling."""
@@ -104,21 +97,6 @@ class DicomFile:
             if self.header.get("ModalityLUTSequence"):
                 return apply_modality_lut(frame, self.header)
             return frame
-
-    def _slice(self, index: int) -> Slice:
-        position = self.find("ImagePositionPatient", "PlanePositionSequence", index)
-        cosines = self.find("ImageOrientationPatient", "PlaneOrientationSequence", index)
-        depth = None
-        if position and cosines and len(position) == 3 and len(cosines) == 6:
-            normal = np.cross(*np.array(cosines, float).reshape(2, 3))
-            depth = float(normal @ np.array(position, float))
-        elif self.header.get("SliceLocation") is not None:
-            depth = float(self.header.SliceLocation)
-        if self.header.get("ModalityLUTSequence"):
-            return Slice(self, index, depth, 1.0, 0.0)
-        slope = self.find("RescaleSlope", "PixelValueTransformationSequence", index)
-        intercept = self.find("RescaleIntercept", "PixelValueTransformationSequence", index)
-        return Slice(self, index, depth, float(slope or 1), float(intercept or 0))
 
     def _locate_pixels(self) -> None:
         header, path = self.header, self.path

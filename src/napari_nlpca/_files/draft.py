@@ -225,8 +225,7 @@ class Draft:
         target, image = self.target, self.folder / _IMAGE
         for stray in image.rglob("*.partial"):  # chunks that zarr was writing when it was killed
             stray.unlink()
-        ranges = [self._range(channel) for channel in range(len(target.stored_names))]
-        write_group(image, target.stored_axes, target.steps, target.stored_names, ranges, record)
+        write_group(image, target, self._range, record)
         return image
 
     def _as_tiff(self, record: Mapping[str, Any] | None, tick: Callable[[], object]) -> Path:

@@ -10,6 +10,7 @@ from pathlib import Path
 from napari_nlpca._stacks.limits import MAX_AXES, MAX_SIDE
 
 MAX_PLANES = 5_000_000
+MAX_BLANK_BYTES = 2**30  # of an image of which next to nothing is stored
 MAX_BLOCK_BYTES = 2**31  # of a strip, tile or chunk, which can only be decompressed whole
 
 
@@ -23,6 +24,10 @@ class FileError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.path}: {self.cause}"
+
+
+class NoImageError(FileError):
+    """A file that is whole, but holds other things than images."""
 
 
 @contextlib.contextmanager
@@ -78,6 +83,17 @@ def check_block(path: Path, size: int) -> None:
             path,
             f"claims a single compressed block of {in_bytes(size)}, beyond the limit of "
             f"{in_bytes(MAX_BLOCK_BYTES)}. Its header is damaged, or it must be saved in tiles.",
+        )
+
+
+def check_stored(path: Path, claimed: int, stored: int) -> None:
+    """Refuse a vast image with hardly any pixels, in a format that may leave blank ones out."""
+    if claimed > max(MAX_BLANK_BYTES, 1000 * stored):
+        held = f"only {in_bytes(stored)} of them" if stored else "none at all"
+        raise FileError(
+            path,
+            f"claims {in_bytes(claimed)} of pixels, but holds {held}. It is incomplete, or its "
+            "header is damaged.",
         )
 
 

@@ -6,13 +6,14 @@ closing, and take no more memory at the end of a long stack than at its start.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, SupportsIndex
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -45,7 +46,13 @@ def selected(key: Key, shape: Sequence[int]) -> list[range]:
 
 
 class FileArray(ABC):
-    """A read-only array in the file or folder `path`, indexed with integers and slices."""
+    """A read-only array in the file or folder `path`, indexed with integers and slices.
+
+    One that can be opened again by calling `reopen` is pickled as that call. Libraries' objects
+    and patients' headers thus stay behind, and the process that gets it reads the file itself.
+    """
+
+    reopen: Callable[[], FileArray] | None = None
 
     def __init__(self, path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
         self.path = path
@@ -57,6 +64,11 @@ class FileArray(ABC):
         self.size = math.prod(self.shape)
         self.nbytes = self.size * self.dtype.itemsize
         check_shape(path, self.shape)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if self.reopen is None:
+            return super().__reduce_ex__(protocol)
+        return _Reopened, (self.path, self.shape, self.dtype, self.reopen)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -73,8 +85,25 @@ class FileArray(ABC):
     def _read(self, key: Key) -> NDArray[Any]: ...
 
 
+class _Reopened(FileArray):
+    """An unpickled array. Its file is opened on the first read, so a scheduler needs no access."""
+
+    def __init__(
+        self, path: Path, shape: Sequence[int], dtype: DTypeLike, reopen: Callable[[], FileArray]
+    ) -> None:
+        super().__init__(path, shape, dtype)
+        self.reopen = reopen
+        self._open = functools.cache(reopen)
+
+    def _read(self, key: Key) -> NDArray[Any]:
+        data = self._open()
+        if (data.shape, data.dtype) != (self.shape, self.dtype):
+            raise FileError(self.path, "has changed since it was opened. Open it again.")
+        return data[key]
+
+
 class RawArray(FileArray):
-    """Uncompressed pixels that lie one after another from byte `offset` on."""
+    """Uncompressed pixels from byte `offset` on: one after another, or `strides` bytes apart."""
 
     def __init__(
         self,
@@ -83,18 +112,23 @@ class RawArray(FileArray):
         dtype: DTypeLike,
         offset: int,
         order: Literal["C", "F"] = "C",
+        strides: Sequence[int] | None = None,
     ) -> None:
         end = offset + math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+        if strides is not None:
+            last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+            end = max(end, offset + last + np.dtype(dtype).itemsize)
         if end > path.stat().st_size and not np.dtype(dtype).hasobject:
             raise truncated(path, end)
         super().__init__(path, shape, dtype)
         self._stored = np.dtype(dtype)
-        self._offset = offset
-        self._order = order
+        self._offset, self._length = offset, end - offset
+        self._order, self._strides = order, strides
 
     def _read(self, key: Key) -> NDArray[Any]:
-        mapped = np.memmap(self.path, self._stored, "r", self._offset, self.shape, self._order)
-        return np.array(mapped[key], self.dtype, order="C")
+        mapped = np.memmap(self.path, np.uint8, "r", self._offset, self._length)
+        pixels = np.ndarray(self.shape, self._stored, mapped, 0, self._strides, self._order)
+        return np.array(pixels[key], self.dtype, order="C")
 
 
 class PlaneArray(FileArray):
@@ -124,6 +158,17 @@ class PlaneArray(FileArray):
                 number = int(np.ravel_multi_index(index, self.shape[:outer])) if outer else 0
                 plane[...] = self._read_plane(number, *spans)[tuple(within)]
         return block[tuple(slice(None) if isinstance(part, slice) else 0 for part in key)]
+
+
+class PartArray(FileArray):
+    """The part of `whole` at one `index` of its axis number `axis`."""
+
+    def __init__(self, whole: FileArray, axis: int, index: int) -> None:
+        super().__init__(whole.path, whole.shape[:axis] + whole.shape[axis + 1 :], whole.dtype)
+        self._whole, self._axis, self._index = whole, axis, index
+
+    def _read(self, key: Key) -> NDArray[Any]:
+        return self._whole[(*key[: self._axis], self._index, *key[self._axis :])]
 
 
 class HeldArray(FileArray):

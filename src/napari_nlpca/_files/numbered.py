@@ -4,59 +4,56 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from napari_nlpca._files import names, yokogawa
+from napari_nlpca._files.acquisition import Acquisition, Light, valid_times
 from napari_nlpca._files.errors import FileError
+from napari_nlpca._files.kinds import open_file
 from napari_nlpca._files.lazy import FileArray, PlaneArray
 from napari_nlpca._files.source import UNNAMED, Source, distinct_axes
+from napari_nlpca._files.units import even_step
 
-_NUMBER = re.compile(r"([0-9]+)")
-_AXIS_OF_WORD = {
-    **dict.fromkeys(("t", "tp", "time", "frame"), "T"),
-    **dict.fromkeys(("z", "slice", "plane"), "Z"),
-    **dict.fromkeys(("c", "ch", "channel", "w"), "C"),
-}
+_SEPARATE = "To denoise them one by one, pass --separate."
 
 
-def natural_key(path: Path) -> tuple[list[str | int], str]:
-    """Sorts ``t2`` before ``t10``, whatever the case."""
-    parts = _NUMBER.split(path.name.casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], path.name
+def are_frames(paths: Sequence[Path]) -> bool:
+    """Whether files with like names are frames of a stack, going by the first and the last.
+
+    One damaged frame must not turn a time-lapse into a thousand separate images.
+    """
+    forms = []
+    for path in (paths[0], paths[-1]):
+        try:
+            sources = open_file(path)
+        except FileError:
+            continue
+        if len(sources) > 1 or set(sources[0].axes) - set("CYXS") or len(sources[0].files) > 1:
+            return False
+        forms.append(sources[0])
+    return bool(forms) and _alike(forms[0], forms[-1]) and any(map(str.isdigit, paths[0].stem))
 
 
-def pattern(path: Path) -> tuple[str, ...]:
-    """What the names of one sequence share: all but their numbers, case and extension."""
-    return tuple(_NUMBER.split(path.stem.casefold())[::2])
-
-
-def is_one_frame(sources: Sequence[Source]) -> bool:
-    """Whether a file's images are just one frame, perhaps of several channels."""
-    return len(sources) == 1 and set(sources[0].axes) <= set("CYXS") and len(sources[0].files) == 1
-
-
-def open_numbered(
-    folder: Path, paths: Sequence[Path], open_file: Callable[[Path], list[Source]]
-) -> Source:
+def open_numbered(folder: Path, paths: Sequence[Path]) -> Source:
     """Stack the frames in `paths`. Names such as ``t3_c2`` give an axis for each number."""
-    paths, sizes, letters, remarks = _grid(sorted(paths, key=natural_key))
+    paths, sizes, letters, remarks = _grid(names.numbering(paths))
     first = open_file(paths[0])[0]
+    stated = [(first.names, first.acquisition)]
     for path in paths[1:]:
-        sources = open_file(path)
-        data = sources[0].data
-        if len(sources) > 1 or (data.shape, data.dtype) != (first.data.shape, first.data.dtype):
+        source, *others = open_file(path)
+        if others or not _alike(source, first):
             raise FileError(
                 path,
-                f"is {data.dtype} of shape {data.shape}, unlike {paths[0].name}, which is "
-                f"{first.data.dtype} of shape {first.data.shape}, so they make no stack. To "
-                "denoise them one by one, name the files instead of their folder.",
+                f"is {_form(source)}, unlike {paths[0].name}, which is {_form(first)}, so they "
+                f"make no stack. {_SEPARATE}",
             )
+        stated.append((source.names, source.acquisition))
 
     @functools.lru_cache(maxsize=4)
     def frame(number: int) -> FileArray:
@@ -70,38 +67,64 @@ def open_numbered(
         return frame(file)[(*[channel] * len(channels), rows, columns)]
 
     span = f"Its {len(paths)} files, {paths[0].name} to {paths[-1].name}, were taken as one stack."
-    return dataclasses.replace(
+    stack = dataclasses.replace(
         first,
         data=PlaneArray(folder, (*sizes, *first.data.shape), first.data.dtype, read, plane_ndim),
         stated_axes=distinct_axes(letters + first.stated_axes),
-        remarks=(span, *remarks, *first.remarks),
+        remarks=(f"{span} {_SEPARATE}", *remarks, *first.remarks),
         files=paths,
         record=None,
     )
+    return yokogawa.described(_gathered(stack, sizes, stated))
 
 
-def _grid(paths: list[Path]) -> tuple[list[Path], list[int], str, list[str]]:
+def _alike(one: Source, other: Source) -> bool:
+    """Whether two frames are of one shape, type and, if both state it, pixel size."""
+    steps = [(one.steps[a], other.steps[a]) for a in "YX" if a in one.steps and a in other.steps]
+    return (one.data.shape, one.data.dtype) == (other.data.shape, other.data.dtype) and all(
+        a.unit == b.unit and math.isclose(a.size, b.size, rel_tol=0.01) for a, b in steps
+    )
+
+
+def _form(source: Source) -> str:
+    step = source.steps.get("X")
+    pixels = f" with pixels of {step.size:g} {step.unit or 'units'}" if step else ""
+    return f"{source.data.dtype} of shape {source.data.shape}{pixels}"
+
+
+def _grid(found: names.Numbering) -> tuple[list[Path], list[int], str, list[str]]:
     """The paths, the size and letter of each axis that their numbers count, and remarks."""
-    words = pattern(paths[0])
-    numbers = [tuple(map(int, _NUMBER.findall(path.stem))) for path in paths]
-    values = [sorted(set(column)) for column in zip(*numbers, strict=True)]
-    varying = [field for field, seen in enumerate(values) if len(seen) > 1]
-    sizes = [len(values[field]) for field in varying]
-    named = [(re.findall("[a-z]+", words[field]) or [""])[-1] for field in varying]
-    letters = "".join(_AXIS_OF_WORD.get(word, UNNAMED) for word in named)
-    if math.prod(sizes) != len(paths) or numbers != list(itertools.product(*values)):
-        if "C" in letters:  # in one run of frames, the channels would share a noise model
-            raise FileError(
-                paths[0].parent,
-                f"has {len(paths)} files, {paths[0].name} to {paths[-1].name}, of several "
-                f"channels, but their numbers call for {' x '.join(map(str, sizes))}. Add the "
-                "missing files, move the odd ones out, or name the files instead of their folder.",
-            )
-        remark = "The numbers in their names form no complete grid; they are in natural order."
-        return paths, [len(paths)], UNNAMED, [remark]
-    remarks = []
-    for field in varying:
-        gaps = {b - a for a, b in itertools.pairwise(values[field])}
-        if len(gaps) > 1:
-            remarks.append("The numbers in their names have gaps, so some files may be missing.")
-    return paths, sizes, letters, remarks
+    paths = found.paths
+    if found.is_complete:
+        gaps = "The numbers in their names have gaps, so some files may be missing."
+        return paths, found.sizes, found.letters, [gaps] * found.has_gaps
+    if "C" in found.letters:  # in one run of frames, the channels would share a noise model
+        raise FileError(
+            paths[0].parent,
+            f"has {len(paths)} files, {paths[0].name} to {paths[-1].name}, of several channels, "
+            f"but their numbers call for {' x '.join(map(str, found.sizes))}. Add the missing "
+            f"files, or move the odd ones out. {_SEPARATE}",
+        )
+    remark = "The numbers in their names form no complete grid; they are in natural order."
+    return paths, [len(paths)], UNNAMED, [remark]
+
+
+def _gathered(
+    stack: Source, sizes: Sequence[int], stated: Sequence[tuple[Sequence[str], Acquisition]]
+) -> Source:
+    """`stack` with what the files along each axis say: channels, times and depths."""
+    numbers = np.arange(len(stated)).reshape(sizes)
+    along = {
+        letter: [stated[n] for n in np.moveaxis(numbers, axis, 0).reshape(sizes[axis], -1)[:, 0]]
+        for axis, letter in enumerate(stack.axes[: len(sizes)])
+    }
+    one_name = len({taken.name for _, taken in stated}) == 1
+    stack = stack.at(name=stack.acquisition.name * one_name, times=(), planes={})
+    if channels := along.get("C"):
+        stack = dataclasses.replace(stack, names=[(*own, "")[0] for own, _ in channels])
+        stack = stack.at(lights=[(*taken.lights, Light())[0] for _, taken in channels])
+    dates = [taken.date for _, taken in along.get("T", []) if taken.date]
+    if len({date.tzinfo is None for date in dates}) == 1:
+        stack = stack.at(times=valid_times((date - dates[0]).total_seconds() for date in dates))
+    depths = [taken.origin.get("Z") for _, taken in along.get("Z", [])]
+    return dataclasses.replace(stack, steps=even_step("Z", depths) | dict(stack.steps))

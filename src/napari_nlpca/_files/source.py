@@ -8,11 +8,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_nlpca._colour import frame_axes
 from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError
-from napari_nlpca._files.lazy import FileArray
-from napari_nlpca._files.units import Step
+from napari_nlpca._files.lazy import FileArray, PartArray
+from napari_nlpca._files.units import Step, usual_gap, valid_steps
 from napari_nlpca._stacks.axes import check_axes
 
 UNNAMED = "?"
@@ -103,7 +105,58 @@ class Source:
                 f"has the shape {self.data.shape}, read as {self.axes}, but the axes {axes!r} have "
                 f"{len(letters)} letters. Give one letter for each axis.",
             )
-        return dataclasses.replace(self, stated_axes=letters)
+        renamed = {old for old, new in zip(self.axes, letters, strict=True) if old != new}
+        return dataclasses.replace(
+            self,
+            stated_axes=letters,
+            steps={a: step for a, step in self.steps.items() if a in letters or a not in renamed},
+            acquisition=self.acquisition.without(renamed),
+        )
+
+    def noting(self, *remarks: str) -> Source:
+        """The same image with further remarks."""
+        return dataclasses.replace(self, remarks=(*self.remarks, *remarks))
+
+    def at(self, **facts: Any) -> Source:
+        """The same image with other `facts` in its acquisition."""
+        return dataclasses.replace(self, acquisition=dataclasses.replace(self.acquisition, **facts))
+
+    def timed(self) -> Source:
+        """The same image with the frame interval that its times show, if it states none."""
+        taken = self.acquisition.fitted(dict(zip(self.axes, self.data.shape, strict=True)))
+        interval, even = usual_gap(taken.times)
+        steps = valid_steps(T=(interval, "s")) | dict(self.steps)
+        source = dataclasses.replace(self, steps=steps, acquisition=taken)
+        if even:
+            return source
+        gaps = np.diff(taken.times)
+        given = "the usual interval" if "T" in steps else "no interval"
+        return source.noting(
+            f"Its frames are {gaps.min():.4g} to {gaps.max():.4g} s apart. A result has their "
+            f"times, and {given}."
+        )
+
+    def split(self, letter: str, noun: str) -> list[Source]:
+        """An image for each index of the axis `letter`, which counts positions called `noun`."""
+        if letter not in self.stated_axes:
+            return [self]
+        axis, axes = self.stated_axes.index(letter), self.stated_axes.replace(letter, "", 1)
+        return [
+            dataclasses.replace(self, data=PartArray(self.data, axis, index), stated_axes=axes).at(
+                position=f"{self.acquisition.position} {noun} {index + 1}".strip(), origin={}
+            )
+            for index in range(self.data.shape[axis])
+        ]
+
+
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    """What a file's metadata say about one of its images, for a reader to make a `Source` of."""
+
+    steps: Mapping[str, Step]
+    names: Sequence[str] = ()
+    record: Mapping[str, Any] | None = None
+    acquisition: Acquisition = dataclasses.field(default_factory=Acquisition)
 
 
 def distinct_axes(axes: str) -> str:

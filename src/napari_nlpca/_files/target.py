@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError
-from napari_nlpca._files.units import Step
+from napari_nlpca._files.units import Step, as_resolution
 
 
 class Format(NamedTuple):
@@ -118,15 +118,28 @@ class Target:
         return self.names if len(self.names) == channels else ()
 
     @property
+    def stored_acquisition(self) -> Acquisition:
+        """What holds of the acquisition once the axes are stored."""
+        moved = (a for a, group in self.groups.items() if [self.axes[n] for n in group] != [a])
+        taken = self.acquisition.without(set(moved) & set("TZC"))
+        return taken.fitted(dict(zip(self.stored_axes, self.stored_shape, strict=True)))
+
+    @property
     def notes(self) -> list[str]:
-        """How the stored axes differ from the array's, if they do."""
+        """How the stored axes and steps differ from the array's, if they do."""
+        lost = [
+            f"ImageJ TIFF cannot hold the pixel size {step.size:g} along {letter}; it is left out."
+            for letter, step in self.steps.items()
+            if self.format == "imagej" and letter in "YX" and not as_resolution(step)
+        ]
         sizes = dict(zip(self.stored_axes, self.stored_shape, strict=True))
         axes = self.stored_axes.replace("SYX", "YXS")
         if axes == self.axes:
-            return []
+            return lost
         return [
+            *lost,
             f"{FORMATS[self.format].title} cannot hold the axes {self.axes}, so they are stored as "
-            f"{axes}, with the shape {tuple(sizes[letter] for letter in axes)}."
+            f"{axes}, with the shape {tuple(sizes[letter] for letter in axes)}.",
         ]
 
     def stored_index(self, position: Mapping[int, int]) -> tuple[int, ...]:

@@ -7,7 +7,6 @@ hyperstack, and only logs it. Here such a file is refused.
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
 import logging
 import math
@@ -19,13 +18,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import NDArray
-from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries
+from tifffile import PHOTOMETRIC, TiffFile, TiffPage, TiffPageSeries, tiffcomment
 
-from napari_nlpca._files import tiff_metadata
+from napari_nlpca._files import metamorph, ndtiff, ome_xml, scanimage, tiff_metadata
 from napari_nlpca._files.errors import MAX_PLANES, FileError, truncated
 from napari_nlpca._files.lazy import FileArray, PlaneArray, RawArray
-from napari_nlpca._files.source import UNNAMED, Source, array_axes, distinct_axes
-from napari_nlpca._files.tiff_pages import Page, PageReader, check_page, file_of, key_of
+from napari_nlpca._files.source import UNNAMED, Source, Stated, array_axes, distinct_axes
+from napari_nlpca._files.tiff_pages import Page, PageReader, check_page, file_of
 
 _SMALLEST_PAGE_BYTES = 50
 _MANY_SERIES = 100
@@ -37,26 +36,40 @@ def open_tiff(path: Path) -> list[Source]:
         with _tiff_file(path) as tiff:
             if not tiff.pages:
                 raise FileError(path, "is truncated or damaged: it holds no page.")
-            ome = tiff_metadata.parse_ome(path, tiff.ome_metadata) if tiff.ome_metadata else None
-            part = None if ome is None else ome.find("{*}BinaryOnly")
-            master = path.parent / Path("" if part is None else part.get("MetadataFile", "")).name
-            if not master.is_file():
-                sources = _images(path, tiff, ome if part is None else None)
-                if part is None:
-                    return sources
+            if not tiff.ome_metadata:
+                return _images(path, tiff, None)
+            ome = ome_xml.parse_ome(path, tiff.ome_metadata)
+            if (part := ome.find("{*}BinaryOnly")) is None:
+                master = path
+                if not ome_xml.follow_renaming(path, ome, is_own=True):
+                    return _images(path, tiff, ome)
+            elif not (master := _master(path, part)).is_file():
                 alone = f"Read alone: its metadata are in {master.name}, which is missing."
-                return [dataclasses.replace(s, remarks=(*s.remarks, alone)) for s in sources]
+                return [source.noting(alone) for source in _images(path, tiff, None)]
         companion = master.suffix.lower() == ".ome"
-        xml = master.read_text("utf-8-sig") if companion else None
+        xml = master.read_text("utf-8-sig") if companion else str(tiffcomment(master))
+        ome = ome_xml.parse_ome(master, xml)
+        xml = ome_xml.follow_renaming(master, ome, is_own=not companion) or xml
         with _tiff_file(path if companion else master, omexml=xml) as tiff:
-            ome = tiff_metadata.parse_ome(master, tiff.ome_metadata or "")
             sources = _images(path, tiff, ome)
-    return [source for source in sources if path.resolve() in source.files] or sources
+    own = [source for source in sources if path.resolve() in source.files]
+    return sources if part is None else own or sources
+
+
+def _master(path: Path, part: Element) -> Path:
+    """The file that has the metadata of the set to which `path` belongs."""
+    master = path.parent / Path(part.get("MetadataFile", "")).name
+    if master.is_file():
+        return master
+    found = ome_xml.files_with(path.parent, {part.get("UUID")})
+    return path.with_name(*found.values()) if found and path.name not in found.values() else master
 
 
 def _tiff_file(path: Path, omexml: str | None = None) -> TiffFile:
     # Micro-Manager's own index would merge its positions; its OME-XML keeps them apart.
-    return TiffFile(path, omexml=omexml, is_mmstack=False)
+    # ScanImage's pages are followed one by one for as long as their offsets can be trusted.
+    flags: dict[str, Any] = {"is_scanimage": False} if path.stat().st_size < 2**31 else {}
+    return TiffFile(path, omexml=omexml, is_mmstack=False, **flags)
 
 
 @contextlib.contextmanager
@@ -84,6 +97,10 @@ def _images(path: Path, tiff: TiffFile, ome: Element | None) -> list[Source]:
         raise FileError(
             path, f"is truncated: it breaks off after page {pages}. Copy or export it again."
         )
+    if ome is None and tiff.is_ndtiff and path.with_name(ndtiff.INDEX).is_file():
+        return ndtiff.open_ndtiff(path, tiff)
+    if ome is None and (recording := scanimage.open_scanimage(path, tiff)):
+        return [recording]
     if tiff.is_shaped:
         noted = _noted_pages(tiff.pages.first)
         _check_count(path, tiff, noted)
@@ -101,22 +118,32 @@ def _images(path: Path, tiff: TiffFile, ome: Element | None) -> list[Source]:
     series = [s for s in every if not s.keyframe.is_reduced and not s.keyframe.is_mask] or every
     if not series:
         raise FileError(path, "is truncated or damaged: it holds no image.")
-    described = [] if ome is None else tiff_metadata.ome_images(ome)
+    described = [] if ome is None else ome_xml.ome_images(ome)
     if described and (len(described) != len(every) or every[0].kind != "ome"):
         raise FileError(path, "is damaged: its pages are not those that its OME-XML describes.")
 
     first = series[0]
-    if len(series) > 1 and (joined := _joined(path, series)):
-        stated = _stated(tiff, first, described[0] if described else None)
-        return [_source(path, tiff, joined, stated)]
-    sources = [
-        _source(path, tiff, s, _stated(tiff, s, described[every.index(s)] if described else None))
-        for s in series
-    ]
+    said = dict(zip(map(id, every), described, strict=False))
+    stated = [said.get(id(s)) or _stated(tiff, s) for s in series]
+    if (
+        len(series) > 1
+        and (not described or _say_the_same(stated))
+        and (joined := _joined(path, series))
+    ):
+        parts = [(joined, stated[0])]
+    else:
+        parts = list(zip(series, stated, strict=True))
+    if first.kind in ("generic", "uniform", "shaped"):
+        parts = [part for whole in parts for part in _by_resolution(path, *whole)]
+    sources = [_source(path, tiff, *part) for part in parts]
+    if tiff.is_lsm:
+        sources = [
+            t for s in sources for p in s.split("P", "position") for t in p.split("M", "tile")
+        ]
     used = sum(level.size // level.keyframe.size for s in every for level in s.levels)
     if first.kind in ("ome", "imagej") and used < pages:
         rest = f"Its metadata describe {used:,} of its {pages:,} pages; the rest were left out."
-        return [dataclasses.replace(s, remarks=(*s.remarks, rest)) for s in sources]
+        return [source.noting(rest) for source in sources]
     return sources
 
 
@@ -172,6 +199,39 @@ def _check_hyperstack(path: Path, tiff: TiffFile) -> None:
         _check_count(path, tiff, pages)
 
 
+def _say_the_same(stated: Sequence[Stated]) -> bool:
+    """Whether series could be parts of one image: alike in scale, channels, name and place."""
+    facts = [
+        (s.steps, s.names, taken.title, taken.lights, *map(taken.origin.get, "YX"))
+        for s in stated
+        for taken in [s.acquisition]
+    ]
+    return all(other == facts[0] for other in facts)
+
+
+def _by_resolution(
+    path: Path, series: TiffPageSeries, stated: Stated
+) -> list[tuple[TiffPageSeries, Stated]]:
+    """A run of plain pages, apart where their resolutions differ, which tifffile overlooks."""
+    key = series.keyframe
+    if series.axes != "I" + key.axes or series.is_truncated:
+        return [(series, stated)]
+    runs: dict[tuple[Any, ...], list[Page]] = {}
+    for page in _pages(path, series):
+        steps = tiff_metadata.from_resolution(page.aspage()).steps
+        runs.setdefault(tuple(steps.items()), []).append(page)
+    # Some programs give only the first page its resolution.
+    if len(runs.keys() - {()}) < 2:
+        return [(series, stated)]
+    return [
+        (
+            TiffPageSeries(pages, (len(pages), *key.shape), key.dtype, series.axes),
+            Stated(dict(steps)),
+        )
+        for steps, pages in runs.items()
+    ]
+
+
 def _joined(path: Path, series: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
     """One stack, if the file was written a page or a few pages at a time."""
     first = series[0]
@@ -205,20 +265,20 @@ def _pages(path: Path, series: TiffPageSeries) -> list[Page]:
     return pages
 
 
-def _stated(tiff: TiffFile, series: TiffPageSeries, image: Element | None) -> tiff_metadata.Stated:
-    if image is not None:
-        return tiff_metadata.from_ome(image)
+def _stated(tiff: TiffFile, series: TiffPageSeries) -> Stated:
     if tiff.is_imagej:
         return tiff_metadata.from_imagej(tiff)
     if tiff.is_lsm:
         return tiff_metadata.from_lsm(tiff)
+    if tiff.is_metaseries:
+        return metamorph.from_metaseries(tiff)
+    if tiff.is_stk:
+        return metamorph.from_stk(tiff)
     box = tiff_metadata.from_bounding_box(series)
     return box or tiff_metadata.from_resolution(series.keyframe)
 
 
-def _source(
-    path: Path, tiff: TiffFile, series: TiffPageSeries, stated: tiff_metadata.Stated
-) -> Source:
+def _source(path: Path, tiff: TiffFile, series: TiffPageSeries, stated: Stated) -> Source:
     key = series.keyframe
     shape, axes = _shape_and_axes(series)
     remarks = []
@@ -228,6 +288,8 @@ def _source(
             remarks.append(f"Its {key.shaped[0]} separate colour planes were taken as channels.")
     if axes == "?YX" and "Z" in stated.steps and not tiff.is_imagej and not tiff.is_ome:
         axes = "ZYX"
+    elif axes == "?YX" and len(stated.acquisition.times) == shape[0]:
+        axes = "TYX"
     if key.photometric == PHOTOMETRIC.MINISWHITE:
         remarks.append("The file shows low values white; its values are kept as they are stored.")
     if "cf" in (imagej := tiff.imagej_metadata or {}):
@@ -247,8 +309,6 @@ def _source(
     else:
         pages = _pages(path, series)
         files = list(dict.fromkeys(map(file_of, pages)))
-        for described in {id(key_of(page)): key_of(page) for page in pages}.values():
-            _ = described.decode  # made on first use, which needs the file open
         if palette is not None:
             remarks.append("Its palette indices were replaced by the colours that they stand for.")
             shape, axes = (*shape, *palette.shape[1:]), axes + "S" * (palette.ndim - 1)
@@ -256,7 +316,8 @@ def _source(
         dtype = series.dtype if palette is None else palette.dtype
         data = PlaneArray(path, shape, dtype, PageReader(pages, palette), 2 + samples)
     inverted = key.photometric == PHOTOMETRIC.MINISWHITE
-    return Source(data, axes, stated.steps, stated.names, remarks, files, stated.record, inverted)
+    stored = stated.steps, stated.names, remarks, files, stated.record
+    return Source(data, axes, *stored, inverted, stated.acquisition)
 
 
 def _shape_and_axes(series: TiffPageSeries) -> tuple[tuple[int, ...], str]:

@@ -1,21 +1,17 @@
-"""Pixel sizes and channel names, from each of the dialects of TIFF."""
+"""What ImageJ, LSM and plain TIFFs say of their images."""
 
 from __future__ import annotations
 
-import dataclasses
+import json
 import math
-from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
 
-import numpy as np
 from tifffile import RESUNIT, TiffFile, TiffPage, TiffPageSeries
 
-from napari_nlpca._files.errors import MAX_PLANES, FileError
-from napari_nlpca._files.source import record_from_text
-from napari_nlpca._files.units import Step, valid_steps
+from napari_nlpca._files import acquisition
+from napari_nlpca._files.acquisition import Acquisition, valid_light, valid_times
+from napari_nlpca._files.source import Stated, record_from_text
+from napari_nlpca._files.units import Step, finite, micrometers, valid_steps
 
 # Dots per inch that programs write for a screen or a printer, and that say nothing of the sample.
 _PRINT_RESOLUTIONS = (1, 72, 96, 100, 150, 300, 600)
@@ -27,69 +23,6 @@ _MICROMETERS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Stated:
-    """What a file's metadata say about one of its images."""
-
-    steps: Mapping[str, Step]
-    names: Sequence[str] = ()
-    record: Mapping[str, Any] | None = None
-
-
-def parse_ome(path: Path, xml: str) -> Element:
-    """Parse OME-XML, and refuse absurd sizes before tifffile makes lists of that length."""
-    if "<!ENTITY" in xml:
-        raise FileError(path, "is damaged: its OME-XML declares entities.")
-    root = ElementTree.fromstring(xml)
-    for pixels in root.iterfind("{*}Image/{*}Pixels"):
-        planes = math.prod(int(pixels.get(f"Size{axis}", 1)) for axis in "TZC")
-        listed = sum(
-            int(data.get("PlaneCount", data.get("NumPlanes", 0)))
-            for data in pixels.iterfind("{*}TiffData")
-        )
-        if max(planes, listed) > MAX_PLANES:
-            raise FileError(
-                path,
-                f"claims {max(planes, listed):,} planes, beyond the limit of {MAX_PLANES:,}. "
-                "Its header is probably damaged.",
-            )
-    return root
-
-
-def ome_images(root: Element) -> list[Element]:
-    """The images of an OME-XML document that have pixels in TIFF pages."""
-    return [i for i in root.iterfind("{*}Image") if i.find("{*}Pixels/{*}TiffData") is not None]
-
-
-def from_ome(image: Element) -> Stated:
-    """Read an ``Image`` element. The schema's default units are micrometres and seconds."""
-    pixels = image.find("{*}Pixels")
-    assert pixels is not None
-    steps = valid_steps(T=_plane_interval(pixels)) | valid_steps(
-        T=(pixels.get("TimeIncrement"), pixels.get("TimeIncrementUnit", "s")),
-        **{
-            axis: (pixels.get(f"PhysicalSize{axis}"), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
-            for axis in "ZYX"
-        },
-    )
-    names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
-    return Stated(steps, names, record_from_text(image.findtext("{*}Description")))
-
-
-def _plane_interval(pixels: Element) -> tuple[float | None, str]:
-    """The usual time between frames, for the programs that only stamp each plane."""
-    stamps, unit = {}, "s"
-    for plane in pixels.iterfind("{*}Plane[@DeltaT][@TheZ='0'][@TheC='0']"):
-        try:
-            time, stamp = int(plane.attrib["TheT"]), float(plane.attrib["DeltaT"])
-        except (KeyError, ValueError):
-            continue
-        if math.isfinite(stamp):
-            stamps[time], unit = stamp, plane.get("DeltaTUnit", "s")
-    gaps = [stamps[time + 1] - stamp for time, stamp in stamps.items() if time + 1 in stamps]
-    return (round(float(np.median(gaps)), 9) if gaps else None), unit
-
-
 def from_imagej(tiff: TiffFile) -> Stated:
     """Read ImageJ's description. Without a unit, ImageJ itself ignores the resolution."""
     stated = tiff.imagej_metadata or {}
@@ -99,7 +32,8 @@ def from_imagej(tiff: TiffFile) -> Stated:
         steps |= valid_steps(
             X=(x, unit),
             Y=(y, stated.get("yunit", unit)),
-            Z=(stated.get("spacing", 1), stated.get("zunit", unit)),
+            # ImageJ leaves out a spacing of 1.
+            Z=(stated.get("spacing", int(stated.get("slices", 1) > 1)), stated.get("zunit", unit)),
         )
     else:
         steps |= from_resolution(tiff.pages.first).steps
@@ -108,7 +42,24 @@ def from_imagej(tiff: TiffFile) -> Stated:
     # Labels belong to planes. They name the channels only if they repeat with them.
     repeating = all(label == labels[i % channels] for i, label in enumerate(labels))
     names = labels[:channels] if repeating else []
-    return Stated(steps, names, record_from_text(stated.get("Info")))
+    return Stated(steps, names, record_from_text(stated.get("Info")), _taken(stated, steps))
+
+
+def _taken(stated: dict[str, Any], steps: dict[str, Step]) -> Acquisition:
+    """What a result of ours carries; else ImageJ's colours, and its origin, which is in pixels."""
+    try:
+        own = Acquisition.from_dict(json.loads(stated["Properties"][acquisition.FORMAT]))
+    except (LookupError, TypeError, ValueError, RecursionError):
+        own = None
+    tables = stated.get("LUTs", [])
+    tables = tables if isinstance(tables, list) else [tables]
+    origin = {
+        letter: Step(-pixels * step.size, step.unit)
+        for letter, step in steps.items()
+        if (pixels := finite(stated.get(f"{letter.lower()}origin")))
+    }
+    lights = [valid_light(tuple(table[:, -1].tolist())) for table in tables]
+    return own or Acquisition(lights=lights, origin=origin)
 
 
 def from_lsm(tiff: TiffFile) -> Stated:
@@ -117,12 +68,17 @@ def from_lsm(tiff: TiffFile) -> Stated:
     steps = valid_steps(
         T=(stated.get("TimeIntervall"), "s"),
         **{
-            axis: (stated.get(f"VoxelSize{axis}", 0) * 1e6, "µm")
+            axis: micrometers(stated.get(f"VoxelSize{axis}"))
             for axis in "ZYX"
             if stated.get(f"Dimension{axis}", 1) > 1
         },
     )
-    return Stated(steps, stated.get("ChannelColors", {}).get("ColorNames", ()))
+    channels, stamps = stated.get("ChannelColors", {}), stated.get("TimeStamps", ())
+    taken = Acquisition(
+        lights=[valid_light(tuple(colour[:3])) for colour in channels.get("Colors", ())],
+        times=valid_times(stamp - stamps[0] for stamp in stamps),
+    )
+    return Stated(steps, channels.get("ColorNames", ()), acquisition=taken)
 
 
 def from_resolution(page: TiffPage) -> Stated:

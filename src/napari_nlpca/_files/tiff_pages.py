@@ -1,4 +1,7 @@
-"""The pixels of TIFF pages: only the strips or tiles that a window touches are decoded."""
+"""The pixels of TIFF pages: only the strips or tiles that a window touches are decoded.
+
+tifffile reads windows only through its Zarr store, which holds files open and zeroes lost strips.
+"""
 
 from __future__ import annotations
 
@@ -61,6 +64,8 @@ class PageReader:
     def __init__(self, pages: Sequence[Page], palette: NDArray[Any] | None = None) -> None:
         self._pages = pages
         self._palette = palette
+        for key in {id(key_of(page)): key_of(page) for page in pages}.values():
+            _ = key.decode  # made on first use, which needs the file open
 
     def __call__(self, number: int, rows: slice, columns: slice) -> NDArray[Any]:
         samples, depth = key_of(self._pages[0]).shaped[:2]

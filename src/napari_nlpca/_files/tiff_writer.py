@@ -7,6 +7,8 @@ is the JSON object ``{"napari-nlpca": RECORD}``: in an OME-TIFF as the ``Descrip
 
 from __future__ import annotations
 
+import itertools
+import json
 import math
 import os
 import re
@@ -18,9 +20,11 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from napari_nlpca._files import acquisition
+from napari_nlpca._files.acquisition import Acquisition, Light
 from napari_nlpca._files.source import record_to_text
 from napari_nlpca._files.target import CLASSIC_TIFF_BYTES, Target
-from napari_nlpca._files.units import UNITS
+from napari_nlpca._files.units import UNITS, Step, as_resolution, convert
 
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 _PAGE_HEADER_BYTES = 512
@@ -74,35 +78,80 @@ def _ome_options(target: Target, record: str) -> dict[str, Any]:
     # The identifier follows from the record, so that equal runs give equal files.
     identifier = str(uuid.uuid5(uuid.NAMESPACE_OID, record))
     metadata: dict[str, Any] = {"UUID": identifier, "Description": record}
-    for letter, (size, unit) in target.steps.items():
+    for letter, step in target.steps.items():
         if letter != "T":
-            metadata[f"PhysicalSize{letter}"] = size
-            metadata[f"PhysicalSize{letter}Unit"] = UNITS[unit].ome if unit else "reference frame"
-        elif unit:
-            metadata |= {"TimeIncrement": size, "TimeIncrementUnit": UNITS[unit].ome}
-    if target.stored_names:
-        metadata["Channel"] = {"Name": [_NOT_IN_XML.sub(" ", n) for n in target.stored_names]}
+            metadata |= _quantity(f"PhysicalSize{letter}", step)
+        elif step.unit:
+            metadata |= _quantity("TimeIncrement", step)
+    taken = target.stored_acquisition
+    if taken.title:
+        metadata["Name"] = _NOT_IN_XML.sub(" ", taken.title)
+    if taken.date:
+        metadata["AcquisitionDate"] = taken.date.isoformat()
+    channels = itertools.zip_longest(target.stored_names, taken.lights)
+    metadata["Channel"] = [_ome_channel(name, light or Light()) for name, light in channels]
+    if taken.planes or taken.origin or taken.times:
+        sizes = dict(zip(target.stored_axes[:-2], target.stored_shape, strict=False))
+        sizes.pop("S", None)
+        indices = (dict(zip(sizes, at, strict=True)) for at in np.ndindex(*sizes.values()))
+        metadata["Plane"] = [_ome_plane(taken, *(i.get(a, 0) for a in "TCZ")) for i in indices]
     return {"metadata": metadata}
+
+
+def _quantity(key: str, step: Step) -> dict[str, Any]:
+    return {key: step.size, f"{key}Unit": UNITS[step.unit].ome if step.unit else "reference frame"}
+
+
+def _ome_channel(name: str | None, light: Light) -> dict[str, Any]:
+    """A colour is red, green, blue and alpha in one signed integer. Wavelengths are in nm."""
+    colour = light.colour and int.from_bytes(bytes.fromhex(f"{light.colour}FF"), signed=True)
+    return {
+        "Name": name and _NOT_IN_XML.sub(" ", name),
+        "Color": colour,
+        "ExcitationWavelength": light.excitation,
+        "EmissionWavelength": light.emission,
+    }
+
+
+def _ome_plane(taken: Acquisition, t: int, c: int, z: int) -> dict[str, Any]:
+    """What is known of a plane. A time point's time and a stack's depth are of its first."""
+    plane: dict[str, Any] = {}
+    for letter in "XYZ"[: 2 if z else 3]:
+        if letter in taken.origin and not (taken.planes and any((t, c, z))):
+            plane |= _quantity(f"Position{letter}", taken.origin[letter])
+    if own := taken.planes.get((t, c, z)):
+        # A value without its unit has the schema's, not that of the origin.
+        return {k: v for k, v in plane.items() if k.removesuffix("Unit") not in own} | dict(own)
+    return plane | ({"DeltaT": taken.times[t]} if taken.times and not c and not z else {})
 
 
 def _imagej_options(target: Target, record: str) -> dict[str, Any]:
     sizes = dict(zip(target.stored_axes, target.stored_shape, strict=True))
-    steps = target.steps
+    steps, taken = target.steps, target.stored_acquisition
     metadata: dict[str, Any] = {"Info": record} if record else {}
     options: dict[str, Any] = {"metadata": metadata}
     if steps.keys() & set("ZYX"):
-        x, y, z = (steps.get(letter, (1.0, None)) for letter in "XYZ")
-        options["resolution"] = (1 / x[0], 1 / y[0])
+        x, y, z = (steps.get(letter, Step(1.0, None)) for letter in "XYZ")
+        x, y = (as_resolution(step) or Step(1.0, None) for step in (x, y))
+        options["resolution"] = (1 / x.size, 1 / y.size)
         unit, y_unit, z_unit = (UNITS[u].imagej if u else "pixel" for _, u in (x, y, z))
         metadata["unit"] = unit
         if y_unit != unit:
             metadata["yunit"] = y_unit
         if "Z" in sizes:
-            metadata |= {"spacing": z[0]} | ({"zunit": z_unit} if z_unit != unit else {})
+            metadata |= {"spacing": z.size} | ({"zunit": z_unit} if z_unit != unit else {})
+        for key, letter, step in (("xorigin", "X", x), ("yorigin", "Y", y), ("zorigin", "Z", z)):
+            if letter in steps and (at := convert(taken.origin.get(letter), step.unit)):
+                metadata[key] = -at / step.size
     if "T" in steps and (time_unit := steps["T"].unit):
         metadata |= {"finterval": steps["T"].size, "tunit": UNITS[time_unit].imagej}
     if names := [_NOT_IN_XML.sub(" ", name) for name in target.stored_names]:
         metadata["Labels"] = names * (sizes.get("T", 1) * sizes.get("Z", 1))
     if sizes.get("C", 1) > 1:
         metadata["mode"] = "composite"
+    if any(light.colour for light in taken.lights):
+        tops = (bytes.fromhex(light.colour or "FFFFFF") for light in taken.lights)
+        metadata["LUTs"] = [np.linspace(0, [*top], 256).T.round().astype("u1") for top in tops]
+    if content := taken.to_dict():
+        metadata["Properties"] = {acquisition.FORMAT: json.dumps(content)}
     return options
