@@ -14,7 +14,7 @@ DENOISE = (
     "method='acva', *, noise=None, axes=None, preset='balanced', strength=1.0, neighbors=0, "
     "joint='', bayer=False, hot_pixels=False, dtype='float32'"
 )
-CLUSTER = "*, noise=None, axes=None, max_clusters=None"
+CLUSTER = "*, noise=None, axes=None, max_clusters=None, joint=''"
 RUN = "out=None, workers=None, progress=None"
 
 SIGNATURES = {

@@ -352,3 +352,19 @@ INTEGERS = np.arange(400, dtype=np.int32).reshape(20, 20)
 def test_bad_arguments_are_refused_with_their_cause(image, keywords, error, cause):
     with pytest.raises(error, match=cause):
         nl.cluster_labels(image, **keywords)
+
+
+def test_labels_are_continuous_along_a_joint_z(rng):
+    z, y, x = np.indices((14, 48, 48))
+    ball = np.hypot(np.hypot(y - 24, x - 24), 2 * (z - 7)) < 17
+    volume = rng.normal(100 + 8 * ball, 5)
+    alone, joint = (nl.cluster_labels(volume, noise=5, max_clusters=3, joint=j) for j in ("", "Z"))
+
+    def flickers(labels):
+        return np.mean((labels[1:-1] != labels[2:]) & (labels[2:] == labels[:-2]))
+
+    assert flickers(joint) < flickers(alone) / 3
+    assert (joint[7, 24, 24], joint[7, 2, 2]) == (joint.max(), 1)
+    out = np.zeros_like(joint)
+    nl.cluster_labels(volume, noise=5, max_clusters=3, joint="Z", out=out, workers=3)
+    np.testing.assert_array_equal(out, joint)

@@ -232,6 +232,7 @@ def cluster_labels(
     noise: Noise = None,
     axes: str | None = None,
     max_clusters: int | None = None,
+    joint: str = "",
     out: Any = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -255,6 +256,9 @@ def cluster_labels(
         Similar clusters are merged until at most this many are left; 8 by default. Ask for 2 to 4
         to part objects from background, or for more to tell finer textures apart. There are never
         more than 200.
+    joint : str, optional
+        As for `denoise`. With ``"Z"``, each patch takes in the two planes on either side, so that
+        labels are continuous through a volume. Other letters change nothing.
     out : array, optional
         Receives the labels, for stacks that are larger than memory; the image is then read twice.
         Any array of the result's shape that takes int32 by slice assignment (NumPy, memmap, Zarr).
@@ -282,5 +286,5 @@ def cluster_labels(
     >>> cluster_labels(image, noise=5, max_clusters=2)[0, [0, -1]].tolist()
     [1, 2]
     """
-    options: dict[str, Any] = dict(out=out, workers=workers, progress=progress)
+    options: dict[str, Any] = dict(joint=joint, out=out, workers=workers, progress=progress)
     return find_clusters(image, noise=noise, axes=axes, max_clusters=max_clusters, **options).labels

@@ -14,7 +14,7 @@ from napari_nlpca._labels.tiles import Tiles, without_channels
 from napari_nlpca._parallel.pool import Task, map_tasks, run_tasks
 from napari_nlpca._parallel.progress import STEPS, Progress, stage
 from napari_nlpca._stacks.arrays import as_image, check_out
-from napari_nlpca._stacks.axes import Layout
+from napari_nlpca._stacks.axes import Layout, check_joint
 from napari_nlpca._stacks.limits import TooLargeError, check_count, fits_in_memory, worker_count
 from napari_nlpca._stacks.noise import Noise, channel_models
 from napari_nlpca._stacks.tiles import Unit
@@ -33,6 +33,7 @@ def find_clusters(
     noise: Noise = None,
     axes: str | None = None,
     max_clusters: int | None = None,
+    joint: str = "",
     out: Any = None,
     workers: int | None = None,
     progress: Progress | None = None,
@@ -41,11 +42,11 @@ def find_clusters(
     limit = DEFAULT_CLUSTERS if max_clusters is None else max_clusters
     limit = check_count(limit, "max_clusters", 1, MAX_CLUSTERS)
     workers = worker_count(workers)
-    image = as_image(image)
-    layout = Layout.of(image.shape, axes)
+    image, joint = as_image(image), check_joint(joint)
+    layout = Layout.of(image.shape, axes, joint)
     _check_room(image, layout, out)
     models = channel_models(image, layout, noise, workers=workers, progress=progress)
-    tiles = Tiles(image, layout, models)
+    tiles = Tiles(image, layout, models, joint)
     run = _Passes(tiles, 1 if out is None else 2, workers, progress)
     if out is None:
         pixels = np.zeros(tiles.label_layout.shape, np.uint8)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -26,6 +27,7 @@ PATCH = 7
 SAMPLE = 12288
 
 _REACH = PATCH // 2
+_ALONG_Z = (1, 3, 4, 3, 1)  # The weights of a plane and those beside it, in a volume.
 # Tiles are read with a margin that is wide enough to tell padding from clipping.
 _MARGIN = 16
 _SAMPLED_PIXELS = 2**22
@@ -69,13 +71,35 @@ def patches(pixels: NDArray[Any]) -> NDArray[Any]:
 class Tiles:
     """An image, cut as its labels will be. Every tile gets the same transform."""
 
-    def __init__(self, image: Any, layout: Layout, models: Sequence[NoiseModel]) -> None:
+    def __init__(
+        self, image: Any, layout: Layout, models: Sequence[NoiseModel], joint: str = ""
+    ) -> None:
         self._image, self._layout, self.models = image, layout, models
         self.label_layout = without_channels(layout)
         self.units = Units(self.label_layout)
         self.pixels = math.prod(self.label_layout.shape)
+        self._depth = self.label_layout.outer_axes.index("Z") if "Z" in joint else None
+        if self._depth is not None:  # Each plane serves several units, which follow each other.
+            self._plane = functools.lru_cache(len(_ALONG_Z) + 3)(self._plane)  # type: ignore[method-assign]
 
     def read(self, unit: Unit) -> Tile:
+        """A unit's tile. In a volume, it is clustered with the planes beside it blended in."""
+        tile = self._plane(unit.number)
+        if (axis := self._depth) is None:
+            return tile
+        planes = self.label_layout.outer_shape[axis]
+        sums, weights = np.zeros_like(tile.stable), np.zeros(tile.stable.shape[1:])
+        for z, weight in enumerate(_ALONG_Z, unit.frame[axis] - len(_ALONG_Z) // 2):
+            if 0 <= z < planes:
+                frame = (*unit.frame[:axis], z, *unit.frame[axis + 1 :])
+                other = self._plane(self.units.number(frame, unit.rows, unit.cols))
+                present = weight * (np.pad(other.live, _REACH, "reflect") | (z == unit.frame[axis]))
+                sums += present * other.stable
+                weights += present
+        return dataclasses.replace(tile, stable=sums / np.maximum(weights, 1))
+
+    def _plane(self, number: int) -> Tile:
+        unit = self.units[number]
         spans = unit.rows, unit.cols
         rows, cols = (
             widened(span, side, _MARGIN)

@@ -34,7 +34,7 @@ _LONGEST = {"T": 304, "Z": 64, "C": 64}
 # in time are allowed, so that a long movie needs no more memory than one of 300 frames.
 _LIMITS = (
     *(("T", 152), ("YX", 512), ("Z", 32), ("YX", 256), ("T", 76), ("YX", 128)),
-    *(("Z", 16), ("T", 38), ("C", 16), ("YX", 64), ("Z", 8), ("C", 4)),
+    *(("Z", 16), ("T", 38), ("C", 16), ("YX", 64), ("Z", 8), ("C", 4), ("C", 2)),
 )
 
 
