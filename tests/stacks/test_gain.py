@@ -14,7 +14,7 @@ FAST = dict(noise=20.0, preset="fast")
 
 @pytest.fixture
 def truth(scene):
-    return scene[:64, :64] * np.linspace(1, 0.9, 36)[:, None, None]
+    return scene[:112, :112] * np.linspace(1, 0.9, 36)[:, None, None]
 
 
 def decibels(noisy, result, truth):
@@ -46,7 +46,7 @@ def test_check_residual_finds_it_however_the_result_was_made(truth, rng):
 
 
 def test_other_axes_may_come_along(truth, rng):
-    noisy = np.stack([truth.T, truth.T]) + rng.normal(0, 20, (2, 64, 64, 36))
+    noisy = np.stack([truth.T, truth.T]) + rng.normal(0, 20, (2, 112, 112, 36))
     gains = [measured(noisy, axes="CXYT", joint=joint) for joint in ("", "C", "TC")]
     assert 3 < gains[0] < gains[1] < gains[2]
 
@@ -54,7 +54,7 @@ def test_other_axes_may_come_along(truth, rng):
 def test_no_figure_where_the_assumptions_fail(truth, scene, rng):
     noise = rng.normal(0, 20, truth.shape)
     shared = ndimage.uniform_filter1d(noise, 3, axis=0) * 3**0.5
-    panning = np.stack([scene[t : t + 64, 2 * t : 2 * t + 64] for t in range(36)])
+    panning = np.stack([scene[t : t + 112, 2 * t : 2 * t + 112] for t in range(36)])
     assert measured(truth + shared) is None
     assert measured(panning + noise) is None
     assert measured(rng.permutation(panning) + noise) is None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from napari_nlpca._noise.model import cropped
 from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.axes import ALL, Layout
 from napari_nlpca._stacks.bayer import PLANES
+from napari_nlpca._stacks.gain import gain_of_result
 from napari_nlpca._stacks.noise import Noise, channel_models, sample
+from napari_nlpca._stacks.plan import Plan
+from napari_nlpca._stacks.settings import Settings
 
 if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
@@ -38,7 +42,9 @@ def check_residual(
     check : ResidualCheck
         Its ``verdict`` is ``"too weak"``, ``"good"`` or ``"removes structure"``, and its
         ``advice`` says what to do. Each channel is represented by its median frame, and of
-        several channels the one with the worst verdict is reported.
+        several channels the one with the worst verdict is reported. For a movie of 24 frames or
+        more, ``gain`` is the gain in dB, measured on held-out frames in the middle of one channel;
+        None if the scene moves quickly or frames share their noise.
 
     Notes
     -----
@@ -62,7 +68,8 @@ def check_residual(
             f"denoised must have the image's shape, {layout.shape}; got {tuple(denoised.shape)}."
         )
     typical, colour = [], PLANES[0] if bayer else (ALL, ALL)
-    for channel, model in enumerate(channel_models(image, layout, noise, bayer=bayer)):
+    models = channel_models(image, layout, noise, bayer=bayer)
+    for channel, model in enumerate(models):
         checks = []
         for crop in sample(image, layout, channel):
             after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
@@ -70,4 +77,5 @@ def check_residual(
             own = cropped(cropped(model, crop.rows, crop.cols), *colour)
             checks.append(residual.check_frame(before, after, own))
         typical.append(residual.median(checks))
-    return residual.worst(typical)
+    plan = Plan(Settings(bayer=bayer), layout, tuple(models), np.dtype(np.float64))
+    return dataclasses.replace(residual.worst(typical), gain=gain_of_result(image, denoised, plan))
