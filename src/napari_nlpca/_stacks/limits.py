@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from napari_nlpca._parallel.memory import available_memory
 from napari_nlpca._parallel.pool import cores
 
 MAX_AXES = 16
@@ -23,8 +23,6 @@ MAX_WORKERS = 1024
 
 # Results smaller than this are not worth a look at the state of the machine.
 _SMALL = 2**26
-# Where Linux, with control groups of version 2 or 1, shows the memory limit of a container.
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -48,20 +46,6 @@ def check_count(value: object, name: str, low: int, high: int) -> int:
 def worker_count(workers: int | None) -> int:
     """How many threads to use: `workers`, or one for each core that this process may run on."""
     return cores() if workers is None else check_count(workers, "workers", 1, MAX_WORKERS)
-
-
-def available_memory() -> int:
-    """Bytes that this process can still take without swapping or being killed."""
-    import psutil
-
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        try:
-            limit = int(Path(path).read_text())
-        except (OSError, ValueError):  # no container, or "max"
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return max(int(available), 0)
 
 
 def fits_in_memory(shape: Sequence[int], dtype: DTypeLike) -> bool:
