@@ -14,6 +14,7 @@ from numpy.testing import assert_array_equal
 import napari_nlpca as nl
 from napari_nlpca._files import open_image
 from napari_nlpca._stacks import tiles
+from napari_nlpca._stacks.plan import Plan
 
 QUICK = "--noise 10 --preset fast"
 
@@ -231,3 +232,13 @@ def test_joint_names_an_unnamed_axis_and_refuses_a_missing_one(nlpca, noisy):
     result = open_image("out/bare.ome.tif")
     assert (result.axes, result.record["joint"]) == ("ZYX", "Z")
     assert "neighbors" in nlpca("denoise in.tif -o out --joint T --neighbors 1", status=2).err
+
+
+@pytest.mark.parametrize(("room", "said"), [(340e6, "Using 2 of 8 threads"), (1e6, "ask for more")])
+def test_fewer_threads_work_where_memory_is_short(nlpca, noisy, monkeypatch, room, said):
+    noisy(shape=(8, 256, 256))
+    monkeypatch.setattr("napari_nlpca._batch.memory.available_memory", lambda: int(room))
+    run, threads = Plan.run, []
+    monkeypatch.setattr(Plan, "run", lambda *a, **k: (threads.append(k["workers"]), run(*a, **k)))
+    assert said in nlpca("denoise in.tif -o out.tif --strength 0 --noise 1 --workers 8").err
+    assert threads == [2 if room > 1e8 else 1]

@@ -13,10 +13,12 @@ import tifffile
 from distributed import LocalCluster
 from numpy.testing import assert_array_equal
 
+import napari_nlpca as nl
 from napari_nlpca._batch import cluster as joining
 from napari_nlpca._batch.resume import Journal
 from napari_nlpca._files import open_image
 from napari_nlpca._files.draft import Pixels
+from napari_nlpca._stacks import blocks
 
 
 def options(folder):
@@ -58,6 +60,29 @@ def test_workers_make_the_same_files_as_threads(nlpca, noisy, cluster, monkeypat
     nlpca(f"{command} there --scheduler {cluster.scheduler_address}")
     for name in ("a.ome.tif", "frames.ome.tif"):
         assert Path("there", name).read_bytes() == Path("here", name).read_bytes()
+
+
+def test_a_joint_run_that_is_stopped_here_ends_there_with_the_same_bits(
+    nlpca, noisy, threaded, monkeypatch
+):
+    monkeypatch.setitem(blocks._LONGEST, "T", 32)
+    stack = noisy(shape=(192, 16, 16))
+    command = "denoise in.tif -o out.zarr --joint T --noise 10 --preset fast"
+    mark = Journal.mark
+
+    def until_within_the_second_block(journal, unit):
+        mark(journal, unit)
+        if unit == 45:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Journal, "mark", until_within_the_second_block)
+        nlpca(command, status=130)
+    Path("out.zarr.unfinished/image/0/c/30/0/0").unlink()  # where two blocks fade into each other
+    assert "45 of 192" in nlpca(f"{command} --scheduler {threaded.scheduler_address}").err
+    assert tasks_done(threaded) == [2]
+    expected = nl.denoise(stack, joint="T", noise=10, preset="fast")
+    assert_array_equal(open_image("out.zarr").data, expected)
 
 
 def test_single_frames_spread_over_the_workers_whole(nlpca, noisy, cluster, monkeypatch):
@@ -132,6 +157,30 @@ def test_an_adaptive_cluster_sees_enough_quick_frames_to_grow(nlpca, noisy, thre
     monkeypatch.setattr(Journal, "mark", until_tenth)
     nlpca(f"denoise in.tif -o out --noise 1 --scheduler {threaded.scheduler_address}", status=130)
     assert wanted[9] >= 3  # 20 s of work, and dask asks for a thread for each 5 s
+
+
+@pytest.mark.parametrize(("share", "at_once"), [(0.1, 2), (0.5, 1), (2, 1)])
+def test_a_workers_threads_keep_within_its_memory(
+    nlpca, noisy, monkeypatch, tmp_path, share, at_once
+):
+    noisy(shape=(4, 8, 8))
+    running, most = [], []
+
+    def slow(plan, image, pixels, *, numbers, **_):
+        running.append(1)
+        time.sleep(0.1)
+        most.append(len(running))
+        running.pop()
+        pixels[numbers[0]] = 0
+
+    monkeypatch.setattr("napari_nlpca._stacks.plan.Plan.run", slow)
+    monkeypatch.setattr("napari_nlpca._batch.worker.thread_bytes", lambda _: int(share * 6e9))
+    two = options(tmp_path) | dict(threads_per_worker=2, memory_limit=6e9)
+    with LocalCluster(n_workers=1, processes=False, protocol="tcp", **two) as cluster:
+        nlpca(
+            f"denoise in.tif -o out --noise 1 --strength 0 --scheduler {cluster.scheduler_address}"
+        )
+    assert max(most) == at_once
 
 
 def test_a_worker_killed_mid_run_changes_nothing(nlpca, noisy, cluster):

@@ -41,7 +41,11 @@ def test_planes_are_indexed_as_numpy_does(data, shape, plane_ndim):
 
 
 @seeded(40)
-@given(st.data(), st.sampled_from(list(FORMATS)), st.sets(st.sampled_from("TZCSP"), max_size=4))
+@given(
+    st.data(),
+    st.sampled_from(["ome-tiff", "imagej", "ome-zarr"]),
+    st.sets(st.sampled_from("TZCSP"), max_size=4),
+)
 def test_any_order_of_axes_is_stored_frame_for_frame(tmp_path_factory, data, format, others):
     axes = "".join(data.draw(st.permutations([*sorted(others), "Y", "X"])))
     shape = tuple({"Y": 5, "X": 6}.get(a) or data.draw(st.integers(1, 3)) for a in axes)

@@ -79,7 +79,7 @@ def test_ome_zarr_follows_the_specification(tmp_path, pixels):
     assert attributes["napari-nlpca"] == RECORD
 
 
-@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("format", ["ome-tiff", "imagej", "ome-zarr"])
 def test_what_is_written_reads_back(tmp_path, pixels, format):
     stack = pixels(3, 2, 8, 9, dtype=np.float32)
     source = open_image(write(tmp_path / f"a{FORMATS[format].suffix}", format, stack, "TCYX"))

@@ -29,10 +29,8 @@ from napari_nlpca._batch.report import Report
 from napari_nlpca._batch.worker import Assignment, ClusterError, Event, make_whole, store_units
 from napari_nlpca._files.draft import Draft
 from napari_nlpca._files.errors import FileError, writing
-from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.plan import Plan
 from napari_nlpca._stacks.settings import Settings
-from napari_nlpca._stacks.tiles import Units
 
 _CONNECT_SECONDS = 10
 _TASK_PIXELS = 2**18  # small frames travel together, or scheduling would cost more than they do
@@ -81,8 +79,7 @@ def _check_address(address: str) -> None:
 
 def goes_whole(jobs: Sequence[Job]) -> list[bool]:
     """For each job, whether one worker does it all: if such jobs outnumber its frames and tiles."""
-    shapes = ((job.outputs[0].target.shape, job.outputs[0].target.axes) for job in jobs)
-    units = np.array([len(Units(Layout.of(*shape))) for shape in shapes])
+    units = np.array([job.units for job in jobs])
     as_short = np.searchsorted(np.sort(units), units, side="right")
     longest = units[(as_short > units) & (units <= _WHOLE_UNITS)].max(initial=0)
     return list(units <= longest)
@@ -115,9 +112,10 @@ class Cluster:
         finished: Callable[[int], object],
     ) -> None:
         """Have the workers store `units` in `draft`, and call `finished` with each."""
-        size = max(_TASK_PIXELS // math.prod(plan.chunks), 1)
-        size = min(size, math.ceil(len(units) / (_TASKS_FOR_EACH_THREAD * self._threads())) or 1)
-        groups = (units[start : start + size].tolist() for start in range(0, len(units), size))
+        share = len(units) * math.prod(plan.chunks) // (_TASKS_FOR_EACH_THREAD * self._threads())
+        due = set(units.tolist())
+        lots = ([n for n in lot if n in due] for lot in plan.batches(min(_TASK_PIXELS, share)))
+        groups = filter(None, lots)
         done = 0
         with _shared(Settings(noise=plan.models), draft.folder, "settings") as settings:
             order = _assignment(job, settings)

@@ -26,7 +26,8 @@ from napari_nlpca._files.source import UNNAMED
 from napari_nlpca._files.target import Target
 from napari_nlpca._stacks import record
 from napari_nlpca._stacks.arrays import as_image
-from napari_nlpca._stacks.plan import checked_layout, result_dtype
+from napari_nlpca._stacks.axes import Layout
+from napari_nlpca._stacks.plan import checked_layout, result_dtype, units_of
 from napari_nlpca._stacks.settings import Settings
 from napari_nlpca._text import check_header
 
@@ -75,6 +76,7 @@ class Job:
     #: The axes, unless they are left as the file has them.
     stated_axes: str | None
     settings: Settings
+    layout: Layout
     outputs: Sequence[Output]
     overwrite: bool
 
@@ -82,6 +84,11 @@ class Job:
     def work(self) -> float:
         """Its share of the batch's time."""
         return sum(output.work for output in self.outputs)
+
+    @property
+    def units(self) -> int:
+        """How many frames, or tiles of very large ones, its image has."""
+        return len(units_of(self.layout, self.settings))
 
 
 class Planner:
@@ -171,17 +178,13 @@ class Planner:
         source = source.with_axes(stated_axes)
         settings = dataclasses.replace(batch.settings, axes=source.axes, joint=joint)
         data, axes = as_image(source.data, "The image"), source.axes
-        checked_layout(data, settings)
+        layout = checked_layout(data, settings)
         run = {
             "input": entry.name,
             "fingerprint": fingerprint(source.files, image),
             "request": settings.to_dict(maps=False),
         }
-        dtype = result_dtype(data, settings)
-        names = source.channel_names
-        stated = source.steps, names, source.acquisition
-        target = batch.output.target(name, tag, data.shape, dtype, axes, *stated)
-        outputs = [Output(target, run)]
+        outputs = [Output(batch.output.like(source, name, tag, result_dtype(data, settings)), run)]
         if batch.labels:
             kept = [axis for axis, letter in enumerate(axes) if letter not in "CS"]
             shape, axes = tuple(data.shape[a] for a in kept), "".join(axes[a] for a in kept)
@@ -189,7 +192,7 @@ class Planner:
             request = settings.to_dict(maps=False) | {"max_clusters": batch.max_clusters}
             target = batch.labels.target(f"{name}_labels", tag, *array)
             outputs.append(Output(target, run | {"request": request}, is_labels=True))
-        return Job(entry, image, subject, stated_axes, settings, outputs, batch.overwrite)
+        return Job(entry, image, subject, stated_axes, settings, layout, outputs, batch.overwrite)
 
     def _is_due(self, output: Output) -> bool:
         """Whether `output` has yet to be made. Refuses a name that it may not take."""

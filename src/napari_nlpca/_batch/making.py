@@ -73,6 +73,7 @@ class Maker:
 
     def make_outputs(self) -> None:
         """Make them in turn. If one fails, the frames that it has stored are kept."""
+        self.report.advanced(0)
         self.source = self.source.with_axes(self.job.stated_axes)
         for note in (*self.source.notes, *self.job.outputs[0].target.notes):
             self.report.note(note)
@@ -198,6 +199,17 @@ class Maker:
 
     def _judge(self, draft: Draft) -> None:
         """Report the verdict, once all is stored, so that it is the same however that was done."""
+        from napari_nlpca._api.verdict import check_residual
+
+        plan, image = self._planned(), self.source.data
+        if not plan.settings.strength:
+            return
+        try:
+            check = check_residual(image, draft.pixels, noise=plan.models, axes=plan.layout.axes)
+        except (ValueError, ArithmeticError) as error:  # no reason to withhold the result
+            self.report.warning(f"The result could not be judged: {error}")
+        else:
+            self.report.judged(check)
 
     def _label(self, output: Output, draft: Draft) -> None:
         from napari_nlpca._api.functions import cluster_labels
@@ -207,6 +219,7 @@ class Maker:
             self.source.data,
             noise=self._planned().models,
             axes=self.source.axes,
+            joint=self.job.settings.joint,
             max_clusters=output.run["request"]["max_clusters"],
             out=draft.pixels,
             workers=self.workers,

@@ -7,6 +7,7 @@ import contextlib
 from napari_nlpca._batch.cluster import connect, goes_whole
 from napari_nlpca._batch.jobs import Batch, Planner
 from napari_nlpca._batch.making import Maker, Workload
+from napari_nlpca._batch.memory import threads_that_fit
 from napari_nlpca._batch.report import Report
 from napari_nlpca._batch.worker import ClusterError
 
@@ -31,7 +32,8 @@ def run_batch(batch: Batch, report: Report) -> None:
             workload.begin(job)
             try:
                 source = planner.open(job.entry)[job.image]
-                Maker(job, source, report, workload, batch.workers, cluster).make_outputs()
+                workers = threads_that_fit(job, batch.workers, report)
+                Maker(job, source, report, workload, workers, cluster).make_outputs()
             except ClusterError:
                 raise
             except Exception as error:  # whatever it was, it must not cost the other files

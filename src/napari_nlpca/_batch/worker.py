@@ -7,14 +7,17 @@ so each reads its settings from a file, and fails as soon as the command has rem
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from napari_nlpca import __version__
 from napari_nlpca._batch.jobs import Job, is_made
 from napari_nlpca._batch.making import Maker, Workload
+from napari_nlpca._batch.memory import Budget, thread_bytes
 from napari_nlpca._batch.report import Report
 from napari_nlpca._files.draft import Pixels, draft_pixels
 from napari_nlpca._files.errors import FileError
@@ -28,6 +31,9 @@ if TYPE_CHECKING:
 
 #: The name of a method of `Report`, and its argument.
 Event = tuple[str, Any]
+
+_PAUSE = 0.8  # the share of its memory at which dask pauses a worker; at 0.95 it is killed
+_BUDGETS: dict[str, Budget] = {}
 
 
 class ClusterError(ConnectionError):
@@ -80,7 +86,7 @@ class _Recorder(Report):
 def store_units(order: Assignment, numbers: list[int]) -> list[Event]:
     """Store these units of the job's denoised image in its draft."""
     report = _Recorder(order)
-    with listening(lambda warning: report.warning(str(warning))):
+    with _memory_for(order.job), listening(lambda warning: report.warning(str(warning))):
         image, plan, pixels = _prepared(order)
         plan.run(image, pixels, numbers=numbers, workers=1, progress=report.progress)
     return report.events
@@ -94,8 +100,18 @@ def make_whole(order: Assignment) -> list[Event]:
         job = dataclasses.replace(order.job, settings=settings, outputs=due)
         workload = Workload(job.work, report)
         workload.begin(job)
-        Maker(job, job.entry.open()[job.image], report, workload, workers=1).make_outputs()
+        with _memory_for(job):
+            Maker(job, job.entry.open()[job.image], report, workload, workers=1).make_outputs()
     return report.events
+
+
+def _memory_for(job: Job) -> contextlib.AbstractContextManager[None]:
+    """Wait until this worker's other threads leave room for `job`."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    limit = _PAUSE * (worker.memory_manager.memory_limit or sys.maxsize)
+    return _BUDGETS.setdefault(worker.address, Budget(int(limit))).share(thread_bytes(job))
 
 
 @functools.lru_cache(maxsize=2)

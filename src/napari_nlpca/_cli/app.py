@@ -134,7 +134,7 @@ def denoise(
     output: Annotated[
         Path,
         Option(
-            "--output", "-o", metavar="OUT", help="A .tif, .ome.tif or .zarr name, or a folder."
+            "--output", "-o", metavar="OUT", help="A .tif, .zarr, .mrc or .dcm name, or a folder."
         ),
     ],
     method: Annotated[
@@ -166,6 +166,10 @@ def denoise(
             help="Axes to denoise together: Z, T, C, S or several. Default: frame by frame.",
         ),
     ] = None,
+    where_present: Annotated[
+        bool,
+        Option("--where-present", help="Do without an axis of --joint in the images that lack it."),
+    ] = False,
     bayer: Annotated[
         bool | None, Option("--bayer/--no-bayer", help="The frames are a camera's raw mosaic.")
     ] = None,
@@ -195,7 +199,10 @@ def denoise(
     ] = None,
     format: Annotated[
         str | None,
-        Option(metavar="NAME", help="ome-tiff, imagej or ome-zarr. Default: by OUT's extension."),
+        Option(
+            metavar="NAME",
+            help="ome-tiff, imagej, ome-zarr, mrc or dicom. Default: by OUT's extension.",
+        ),
     ] = None,
     separate: Annotated[
         bool,
@@ -253,6 +260,7 @@ def denoise(
             worker_count(workers),
             scheduler,
             separate,
+            where_present,
         )
     with _reporting(terminal):
         run_batch(batch, terminal)

@@ -14,10 +14,11 @@ from napari_nlpca._files.acquisition import Acquisition
 from napari_nlpca._files.errors import FileError, check_block, truncated
 from napari_nlpca._files.gzipped import first_bytes, raw_pixels
 from napari_nlpca._files.lazy import HeldArray, RawArray
-from napari_nlpca._files.source import Source, array_axes
+from napari_nlpca._files.source import RECORD_KEY, Source, array_axes, record_from_text
 from napari_nlpca._files.units import valid_origin, valid_steps
 
 _IMOD_STAMP = 1146047817
+_MAX_EXTENDED_BYTES = 2**26
 
 
 def open_mrc(path: Path) -> list[Source]:
@@ -61,7 +62,16 @@ def open_mrc(path: Path) -> list[Source]:
     steps = valid_steps(**{a: (f"{v:.7g}", "Å") for a, v in zip("XYZ", voxel, strict=True)})
     data = raw_pixels(path, shape, dtype, size + max(int(header.nsymbt), 0))
     taken = Acquisition(origin=valid_origin(**placed))
-    return [Source(data, axes, steps, files=[path], acquisition=taken)]
+    _, record = extended_header(path, header)
+    return [Source(data, axes, steps, files=[path], record=record, acquisition=taken)]
+
+
+def extended_header(path: Path, header: Any) -> tuple[bytes, dict[str, Any] | None]:
+    """What follows the `header` of an MRC file, and apart from it the record at its end."""
+    length = min(max(int(header.nsymbt), 0), _MAX_EXTENDED_BYTES)
+    extended = first_bytes(path, header.nbytes + length)[header.nbytes :]
+    before, *text = extended.partition(f'{{"{RECORD_KEY}"'.encode())
+    return before, record_from_text(b"".join(text))
 
 
 def open_npy(path: Path) -> list[Source]:

@@ -93,6 +93,7 @@ def _image(path: Path, stack: Stack, paths: Sequence[Path]) -> Source:
         interval | stack.steps | valid_steps(**spacing),
         remarks=[*stack.remarks, *[white] * inverted],
         files=paths,
+        record=first.file.record,
         inverted=inverted,
         # Dates and descriptions can identify a patient, and stay behind.
         acquisition=Acquisition(stack.name, origin=origin, times=times),

@@ -18,6 +18,7 @@ from pydicom.pixels.utils import as_pixel_options
 from napari_nlpca._files.dicom_codecs import decoder_for
 from napari_nlpca._files.dicom_frame import Frame, frame_of
 from napari_nlpca._files.errors import FileError, check_block, check_shape, reading, truncated
+from napari_nlpca._files.source import DICOM_RECORD, record_from_text
 
 _PIXEL_TAGS = {8: "FloatPixelData", 9: "DoubleFloatPixelData", 16: "PixelData"}
 _DEFLATED = uid.DeflatedExplicitVRLittleEndian
@@ -54,6 +55,15 @@ class DicomFile:
         """Whether the file says that its frames follow one another in time."""
         vector = np.atleast_1d(self.header.get("FrameTimeVector") or [])
         return bool(self.header.get("FrameTime") or vector.astype(float).any())
+
+    @property
+    def record(self) -> dict[str, Any] | None:
+        """How the image was made, if it is one of our results."""
+        group, creator, offset = DICOM_RECORD
+        try:
+            return record_from_text(self.header.get_private_item(group, offset, creator).value)
+        except KeyError:
+            return None
 
     def find(self, keyword: str, group: str, frame: int = 0) -> Any:
         """An attribute of `frame`, which enhanced files keep in the functional `group`."""

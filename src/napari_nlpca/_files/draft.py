@@ -13,13 +13,14 @@ import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from napari_nlpca._files.catalogue import DRAFT_SUFFIX, kind_of
+from napari_nlpca._files.catalogue import DRAFT_SUFFIX, kind_of, open_image
 from napari_nlpca._files.errors import FileError, in_bytes, writing
 from napari_nlpca._files.lazy import FileArray, Key, full_key, selected
 from napari_nlpca._files.lock import LOCK, OWNER, lock
@@ -29,6 +30,7 @@ from napari_nlpca._stacks.tiles import tile_shape
 
 _IMAGE = "image"
 _FRAME_AXES = "YX"
+_DELETING_THREADS = 8
 
 
 class Pixels(FileArray):
@@ -155,7 +157,7 @@ class Draft:
     def check_room(self) -> None:
         """Refuse a result that the disk cannot hold."""
         target = self.target
-        # A TIFF is copied from the draft at the end, so for a while there are two.
+        # Any other format is copied from the draft at the end, so for a while there are two.
         needed = target.nbytes * (1 if target.format == "ome-zarr" else 2)
         free = shutil.disk_usage(self.folder).free
         if needed > free:
@@ -186,7 +188,7 @@ class Draft:
             whole = (
                 self._as_zarr(record)
                 if target.format == "ome-zarr"
-                else self._as_tiff(record, tick)
+                else self._as_copy(record, tick)
             )
             check_free(target.path, overwrite=overwrite)
             if os.path.lexists(target.path) and (whole.is_dir() or target.path.is_dir()):
@@ -214,10 +216,8 @@ class Draft:
     def _empty(self) -> None:
         # Files first: they say which pixels are there, and must not outlive them.
         for member in sorted(self.folder.iterdir(), key=Path.is_dir):
-            if member.is_dir() and not member.is_symlink():
-                shutil.rmtree(member)
-            elif member.name not in (LOCK, OWNER):
-                member.unlink()
+            if member.name not in (LOCK, OWNER):
+                _remove(member)
 
     def _as_zarr(self, record: Mapping[str, Any] | None) -> Path:
         from napari_nlpca._files.ome_zarr import write_group
@@ -228,14 +228,24 @@ class Draft:
         write_group(image, target, self._range, record)
         return image
 
-    def _as_tiff(self, record: Mapping[str, Any] | None, tick: Callable[[], object]) -> Path:
-        from napari_nlpca._files.tiff_writer import write_tiff
-
-        copy = self.folder / "copy"
+    def _as_copy(self, record: Mapping[str, Any] | None, tick: Callable[[], object]) -> Path:
+        copy, target = self.folder / "copy", self.target
+        _remove(copy)
         try:
-            write_tiff(copy, self.target, self.pixels.stored, record, tick)
+            if target.format == "dicom":
+                from napari_nlpca._files.dicom_writer import write_dicom
+
+                write_dicom(copy, target, self.pixels, record, tick)
+            elif target.format == "mrc":
+                from napari_nlpca._files.mrc_writer import write_mrc
+
+                write_mrc(copy, target, self.pixels, record, tick)
+            else:
+                from napari_nlpca._files.tiff_writer import write_tiff
+
+                write_tiff(copy, target, self.pixels.stored, record, tick)
         except BaseException:
-            copy.unlink(missing_ok=True)
+            _remove(copy)
             raise
         return copy
 
@@ -248,11 +258,33 @@ class Draft:
         return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
 
 
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        # Deleting a chunk waits for the disk or the server, so threads do it several times sooner.
+        with ThreadPoolExecutor(_DELETING_THREADS) as pool:
+            for folder, _, names in os.walk(path):
+                for name in names:
+                    pool.submit(os.unlink, Path(folder, name))
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _is_our_series(folder: Path) -> bool:
+    """Whether `folder` holds a DICOM result of ours, and nothing else."""
+    try:
+        source = open_image(folder)
+    except FileError:
+        return False
+    held = {member for member in folder.iterdir() if member.name != ".DS_Store"}
+    return bool(source.dicom_frames and source.record and held == set(source.files))
+
+
 def check_free(path: Path, *, overwrite: bool) -> None:
-    """Refuse to write over anything unasked, and over anything but a file or a store at all."""
+    """Refuse to write over anything unasked, and over a folder that is not one image at all."""
     if not os.path.lexists(path):
         return
-    if not path.is_file() and kind_of(path) != "zarr":
+    if not path.is_file() and kind_of(path) != "zarr" and not _is_our_series(path):
         raise FileError(path, "exists, and is no image file or Zarr store. Choose another name.")
     if not overwrite:
         raise FileError(path, "exists already. Choose another name, or remove it.")

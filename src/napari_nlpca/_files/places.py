@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from napari_nlpca._files.catalogue import FOREIGN_SUFFIXES, SUFFIXES, bare_name, kind_of
 from napari_nlpca._files.draft import draft_folder
 from napari_nlpca._files.errors import FileError
+from napari_nlpca._files.source import Source
 from napari_nlpca._files.target import FORMATS, Target
 from napari_nlpca._text import choose
 
-_TIFF = (".tif", ".tiff")
+_BY_SUFFIX = (
+    ((".tif", ".tiff"), ("ome-tiff", "imagej")),
+    ((".zarr",), ("ome-zarr",)),
+    ((".mrc", ".mrcs", ".map", ".rec", ".st", ".ali"), ("mrc",)),
+    ((".dcm",), ("dicom",)),
+)
 _UNWRITTEN = {".h5", ".gz", ".npz", ".json"}.union(FOREIGN_SUFFIXES, *SUFFIXES.values())
 
 
@@ -34,18 +42,20 @@ class Destination:
         """Tell a file from a folder, and its format, by its extension."""
         format = None if format is None else choose(format, FORMATS, "format")
         suffix = path.suffix.lower()
-        if suffix == ".zarr" or (suffix in _TIFF and not path.is_dir()):
-            if format and (format == "ome-zarr") != (suffix == ".zarr"):
+        named = next((formats for ends, formats in _BY_SUFFIX if suffix in ends), None)
+        if named and (suffix == ".zarr" or not path.is_dir()):
+            if format and format not in named:
                 raise FileError(
                     path,
                     f"is no name for {FORMATS[format].title}, which ends in "
                     f"{FORMATS[format].suffix}. Change the name or the format.",
                 )
-            by_name = "ome-tiff" if path.stem.lower().endswith(".ome") else None
-            return cls(path, "ome-zarr" if suffix == ".zarr" else format or by_name, False)
+            is_plain_tiff = len(named) > 1 and not path.stem.lower().endswith(".ome")
+            return cls(path, format or (None if is_plain_tiff else named[0]), False)
         if not path.is_dir() and (suffix in _UNWRITTEN or os.path.lexists(path)):
             raise FileError(
-                path, "cannot be written. Give a name that ends in .tif or .zarr, or a folder."
+                path,
+                "cannot be written. Give a .tif, .zarr, .mrc or .dcm name, or a folder.",
             )
         return cls(path, format or "ome-tiff", True)
 
@@ -69,6 +79,26 @@ class Destination:
         else:
             path = self.beside(tag).path
         return Target(path, self.format, *array) if self.format else Target.as_tiff(path, *array)
+
+    def like(self, source: Source, name: str, tag: str, dtype: np.dtype[Any]) -> Target:
+        """The result that stands for `source`, with all that its file states."""
+        stated = source.steps, source.channel_names, source.acquisition
+        template: Sequence[tuple[Path, int]] = ()
+        if self.format == "dicom":
+            template = [(file.absolute(), frame) for file, frame in source.dicom_frames]
+        elif self.format == "mrc" and [kind_of(file) for file in source.files] == ["mrc"]:
+            template = [(source.files[0].absolute(), 0)]
+        target = self.target(name, tag, source.data.shape, dtype, source.axes, *stated, template)
+        if self.format != "dicom":
+            return target
+        from napari_nlpca._files.dicom_writer import check_dicom
+
+        check_dicom(target)
+        if len(dict(template)) == 1:
+            return target
+        if not self.is_folder:
+            raise FileError(self.path, "is one file, but the series has several. Give a folder.")
+        return dataclasses.replace(target, path=self.path / f"{name}{tag}")
 
 
 class Inputs:

@@ -19,6 +19,8 @@ from napari_nlpca._stacks.axes import check_axes
 
 UNNAMED = "?"
 RECORD_KEY = "napari-nlpca"
+#: The group, the creator and the offset of the private DICOM element that holds a record.
+DICOM_RECORD = 0x7777, RECORD_KEY, 0x01
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,10 +25,14 @@ FORMATS = {
     "ome-tiff": Format("OME-TIFF", ".ome.tif"),
     "imagej": Format("ImageJ TIFF", ".tif"),
     "ome-zarr": Format("OME-Zarr", ".ome.zarr"),
+    "mrc": Format("MRC", ".mrc"),
+    "dicom": Format("DICOM", ".dcm"),
 }
 CLASSIC_TIFF_BYTES = 2**32 - 2**25
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*_IMAGEJ_TYPES, "int8", "uint32", "int32", "float64")
+_MRC_TYPES = ("int8", *_IMAGEJ_TYPES, "float16")
+_TYPES = {"imagej": _IMAGEJ_TYPES, "ome-tiff": _OME_TYPES, "mrc": _MRC_TYPES}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Target:
 
     The formats know only time, depth and channel, and most fix their order. Axes are moved as the
     format demands. One with another letter becomes T or Z if that is free, and is else merged
-    into T.
+    into T. An MRC or DICOM result takes its header from the `template`: the source's file, and for
+    DICOM the file and the number there of each frame.
     """
 
     path: Path
@@ -48,15 +53,29 @@ class Target:
     steps: Mapping[str, Step] = dataclasses.field(default_factory=dict)
     names: Sequence[str] = ()
     acquisition: Acquisition = dataclasses.field(default_factory=Acquisition)
+    template: Sequence[tuple[Path, int]] = ()
 
     def __post_init__(self) -> None:
-        allowed = {"imagej": _IMAGEJ_TYPES, "ome-tiff": _OME_TYPES}.get(self.format)
+        allowed = _TYPES.get(self.format)
         if allowed and self.dtype.name not in allowed:
             raise FileError(
                 self.path,
                 f"cannot hold {self.dtype} values as {FORMATS[self.format].title}, which has only "
                 f"{', '.join(allowed)}. Choose the type float32, or the format ome-zarr.",
             )
+        sizes = dict(zip(self.axes, self.shape, strict=True))
+        if self.format == "mrc" and max(sizes.get("C", 1), sizes.get("S", 1)) > 1:
+            raise FileError(
+                self.path, "cannot be MRC, which has no channels. Choose another format."
+            )
+        if self.format == "dicom" and not self.template:
+            raise FileError(
+                self.path,
+                "cannot be DICOM, which is written only by the command and the Batch widget, for "
+                "the denoised image of DICOM input. Choose another format.",
+            )
+        if self.format == "dicom" and not self.axes.endswith(("YX", "YXS", "YXC")):
+            raise FileError(self.path, f"cannot be DICOM with the axes {self.axes}.")
 
     @classmethod
     def as_tiff(cls, path: Path, *array: Any) -> Target:
@@ -95,7 +114,7 @@ class Target:
                 letter = free.pop(0) if free else "T"
             groups.setdefault(letter, []).append(axis)
         own = "".join(letter for letter in groups if letter in "TZC")
-        order = {"ome-zarr": "TCZ", "imagej": "TZC"}.get(self.format, own) + "S"
+        order = {"ome-zarr": "TCZ", "imagej": "TZC", "mrc": "CTZ"}.get(self.format, own) + "S"
         return {letter: groups[letter] for letter in order if letter in groups}
 
     @property
@@ -126,7 +145,12 @@ class Target:
 
     @property
     def notes(self) -> list[str]:
-        """How the stored axes and steps differ from the array's, if they do."""
+        """How what is stored differs from the array, if it does."""
+        if self.format == "dicom":
+            return [
+                "The DICOM result carries all the patient data of its source, and its values are "
+                "rounded to the source's steps."
+            ]
         lost = [
             f"ImageJ TIFF cannot hold the pixel size {step.size:g} along {letter}; it is left out."
             for letter, step in self.steps.items()
@@ -141,6 +165,13 @@ class Target:
             f"{FORMATS[self.format].title} cannot hold the axes {self.axes}, so they are stored as "
             f"{axes}, with the shape {tuple(sizes[letter] for letter in axes)}.",
         ]
+
+    def frame_keys(self) -> Iterator[tuple[int | slice, ...]]:
+        """The index of each frame in the array, in the order in which they are stored."""
+        outer = [axis for group in self.groups.values() for axis in group]
+        for position in np.ndindex(*(self.shape[axis] for axis in outer)):
+            at = dict(zip(outer, position, strict=True))
+            yield tuple(at.get(axis, slice(None)) for axis in range(len(self.shape)))
 
     def stored_index(self, position: Mapping[int, int]) -> tuple[int, ...]:
         """Where the frame with this `position` along each of the array's axes is stored."""

@@ -41,11 +41,11 @@ def checked_layout(image: Any, settings: Settings) -> Layout:
 
 def units_of(layout: Layout, settings: Settings) -> tiles.Units:
     """The units of a run, which are known before its noise is."""
-    blocks = _blocks(layout, settings)
+    blocks = blocks_of(layout, settings)
     return tiles.Units(layout, blocks.tile if blocks else None)
 
 
-def _blocks(layout: Layout, settings: Settings) -> Blocks | None:
+def blocks_of(layout: Layout, settings: Settings) -> Blocks | None:
     """The blocks of a joint run; None if its frames are denoised one by one, or not at all."""
     joint = "".join(a for a in settings.joint if layout.shape[layout.axes.index(a)] > 1)
     return Blocks.of(layout, joint) if joint and settings.strength else None
@@ -95,7 +95,7 @@ class Plan:
     @property
     def joint(self) -> JointRun | None:
         """What works on blocks of frames, if they are denoised together."""
-        blocks = _blocks(self.layout, self.settings)
+        blocks = blocks_of(self.layout, self.settings)
         return JointRun(blocks, self.settings, self.models, self.dtype) if blocks else None
 
     @property

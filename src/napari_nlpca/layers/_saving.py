@@ -15,7 +15,7 @@ from napari_nlpca._files.acquisition import Acquisition, Light
 from napari_nlpca._files.draft import Draft, check_free
 from napari_nlpca._files.places import Destination, Inputs
 from napari_nlpca._files.target import Target
-from napari_nlpca._files.units import Step, valid_steps
+from napari_nlpca._files.units import Step, convert, valid_steps
 from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks.arrays import fetch, warn
 from napari_nlpca._stacks.axes import Layout
@@ -46,7 +46,7 @@ class _File:
                 progress(unit.number, len(units))
                 key, array = list(unit.index), self.arrays[0]
                 if len(self.arrays) > 1:
-                    array = self.arrays[key.pop(target.axes.index("C"))]  # type: ignore[call-overload]
+                    array = self.arrays[key.pop(target.axes.index("C"))]
                 draft.pixels[unit.index] = _held(np.asarray(fetch(array, tuple(key))), target)
             draft.finish(self.record, overwrite=overwrite, tick=lambda: progress(1, 1))
         finally:
@@ -191,7 +191,7 @@ def _acquisition(
     for letter, shift, scale in zip(axes, layer.translate, layer.scale, strict=False):
         if shift and letter in "ZYX":
             size, unit = steps.get(letter, Step(1.0, None))
-            start = origin[letter].size if letter in origin and origin[letter].unit == unit else 0.0
+            start = convert(origin.get(letter), unit) or 0.0
             origin[letter] = Step(start + float(shift / scale) * size, unit)
     sizes = dict(zip(axes, pixels(layer).shape, strict=False))
     return dataclasses.replace(acquisition, origin=origin).fitted(sizes)
