@@ -50,3 +50,11 @@ def test_headless_batch(run):
         assert stored.axes == "CYX"
         assert np.std(stored.data[1] / 8 - made["photons"]) < np.sqrt(made["photons"].mean()) / 2
         assert len(Path(f"plate/{well}.csv").read_text().splitlines()) == 3
+
+
+def test_open_and_save(run, capsys):
+    made = run("open_and_save")
+    assert "cell_denoised actin [0.5 0.1 0.1] micrometer fast" in capsys.readouterr().out
+    for channel, layer in enumerate(made["reopened"]):
+        photons = made["photons"][:, channel]
+        assert np.std(layer.data - photons) < np.sqrt(photons.mean()) / 2
