@@ -55,7 +55,8 @@ class Destination:
         if not path.is_dir() and (suffix in _UNWRITTEN or os.path.lexists(path)):
             raise FileError(
                 path,
-                "cannot be written. Give a .tif, .zarr, .mrc or .dcm name, or a folder.",
+                "cannot be written. Give a name that ends in .tif or .zarr (or .mrc or .dcm), "
+                "or a folder.",
             )
         return cls(path, format or "ome-tiff", True)
 
