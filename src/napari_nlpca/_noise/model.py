@@ -17,6 +17,18 @@ from napari_nlpca._text import choose, load_json, save_json, shown
 KINDS = ("gaussian", "poisson-gaussian", "speckle", "curve")
 MAX_CURVE_POINTS = 4096
 MAX_CORRELATION_SIDE = 129
+MAX_RIPPLES = 16
+#: Derived: the octaves of row noise reach a period of 64 rows, and so hold 97% of white noise.
+OCTAVES = 5
+#: The fields that describe noise shared by whole rows, whole columns or the whole frame.
+STRUCTURED = (
+    "row_noise",
+    "column_noise",
+    "steady_rows",
+    "steady_columns",
+    "ripples",
+    "row_ripples",
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,6 +63,18 @@ class NoiseModel:
         The values at which the detector clips, each None if it does not.
     offset_map, variance_map : 2-D array or None
         Each pixel's own mean and variance in the dark, as an sCMOS camera needs.
+    row_noise, column_noise : array of 5 or None
+        Offsets that whole rows or columns have, anew in each frame. For each octave of frequency,
+        finest first, it holds the standard deviation of unrelated offsets that are as strong there.
+        One number stands for all five. They are removed first, and are not part of `variance`.
+    steady_rows, steady_columns : 1-D array or None
+        The profile of lines that stayed in the scene, which are spared when that noise is removed.
+        A frame that does not show them is not affected.
+    ripples : (n, 3) array or None
+        Sinusoids whose phase changes from frame to frame, and which are removed likewise. Each has
+        its cycles a pixel along Y and along X, and its amplitude.
+    row_ripples : (n, 2) array or None
+        The same with a phase for each row, as in a scanner: cycles a pixel along X, and amplitude.
     adaptive : bool
         Whether this describes the typical place and frame, so that each frame's own noise is
         measured and followed from place to place. An estimated model is adaptive. Any other is
@@ -76,6 +100,12 @@ class NoiseModel:
     clip: tuple[float | None, float | None] = (None, None)
     offset_map: NDArray[np.float32] | None = None
     variance_map: NDArray[np.float32] | None = None
+    row_noise: NDArray[np.float64] | None = None
+    column_noise: NDArray[np.float64] | None = None
+    steady_rows: NDArray[np.float64] | None = None
+    steady_columns: NDArray[np.float64] | None = None
+    ripples: NDArray[np.float64] | None = None
+    row_ripples: NDArray[np.float64] | None = None
     adaptive: bool = False
     description: str = ""
 
@@ -92,6 +122,12 @@ class NoiseModel:
             "clip": _clip(self.clip),
             "offset_map": _map(self.offset_map, "offset_map"),
             "variance_map": _map(self.variance_map, "variance_map"),
+            "row_noise": _octaves(self.row_noise, "row_noise"),
+            "column_noise": _octaves(self.column_noise, "column_noise"),
+            "steady_rows": _profile(self.steady_rows, "steady_rows"),
+            "steady_columns": _profile(self.steady_columns, "steady_columns"),
+            "ripples": _ripples(self.ripples, "ripples", "YX"),
+            "row_ripples": _ripples(self.row_ripples, "row_ripples", "X"),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -199,7 +235,7 @@ class NoiseModel:
             if name == "curve" and value is not None:
                 parts.append(f"curve=<{len(value[0])} points>")
             elif isinstance(value, np.ndarray):
-                parts.append(f"{name}=<{value.shape[0]}x{value.shape[1]}>")
+                parts.append(f"{name}=<{'x'.join(map(str, value.shape))}>")
             elif name != "description" and value not in (None, 0.0, (None, None)):
                 parts.append(
                     f"{name}={value:.6g}" if isinstance(value, float) else f"{name}={value!r}"
@@ -237,13 +273,20 @@ def scaled(model: NoiseModel, factor: float) -> NoiseModel:
 
 def cropped(model: NoiseModel, rows: slice, cols: slice) -> NoiseModel:
     """The model for a part of the frame."""
-    if map_shape(model) is None:
+    if map_shape(model) is None and model.steady_rows is None and model.steady_columns is None:
         return model
     return dataclasses.replace(
         model,
         offset_map=None if model.offset_map is None else model.offset_map[rows, cols],
         variance_map=None if model.variance_map is None else model.variance_map[rows, cols],
+        steady_rows=None if model.steady_rows is None else model.steady_rows[rows],
+        steady_columns=None if model.steady_columns is None else model.steady_columns[cols],
     )
+
+
+def is_structured(model: NoiseModel) -> bool:
+    """Whether the model has row noise, column noise or ripple."""
+    return any(getattr(model, name) is not None for name in STRUCTURED)
 
 
 def map_shape(model: NoiseModel) -> tuple[int, ...] | None:
@@ -326,6 +369,43 @@ def _correlation(value: object) -> NDArray[np.float64] | None:
             f"{np.abs(array).max():g} at most. Divide the autocovariance by the variance."
         )
     return array
+
+
+def _octaves(value: object, name: str) -> NDArray[np.float64] | None:
+    if value is None:
+        return None
+    sigmas = _array(value, name, np.float64)
+    if sigmas.shape not in ((), (OCTAVES,)) or sigmas.min() < 0:
+        raise ValueError(
+            f"{name} must be a standard deviation, or one for each of {OCTAVES} octaves, and not "
+            f"negative; got {shown(value)}."
+        )
+    return _array(np.broadcast_to(sigmas, OCTAVES), name, np.float64) if sigmas.any() else None
+
+
+def _profile(value: object, name: str) -> NDArray[np.float64] | None:
+    if value is None:
+        return None
+    profile = _array(value, name, np.float64)
+    if profile.ndim != 1:
+        raise ValueError(f"{name} must be a list of numbers; got shape {profile.shape}.")
+    return profile if profile.any() else None
+
+
+def _ripples(value: object, name: str, axes: str) -> NDArray[np.float64] | None:
+    if value is None or not (ripples := _array(value, name, np.float64)).size:
+        return None
+    if (
+        ripples.shape[1:] != (len(axes) + 1,)
+        or len(ripples) > MAX_RIPPLES
+        or ripples[:, -1].min() <= 0
+        or np.abs(ripples[:, :-1]).max() > 1
+    ):
+        raise ValueError(
+            f"{name} must be up to {MAX_RIPPLES} rows, each of the cycles a pixel along "
+            f"{' and '.join(axes)}, and a positive amplitude; got {shown(value)}."
+        )
+    return ripples
 
 
 def _clip(value: object) -> tuple[float | None, float | None]:

@@ -14,6 +14,10 @@ are required; any other key may be left out.
 | `correlation` | The autocorrelation as a list of rows, with 1 in the centre, or `null` |
 | `clip` | `[low, high]`, each `null` if the detector does not clip there |
 | `offset_map`, `variance_map` | `{"shape": [rows, columns], "data": "..."}`, or `null` |
+| `row_noise`, `column_noise` | (2) A standard deviation, or one for each of 5 octaves, or `null` |
+| `steady_rows`, `steady_columns` | (2) A number for each row or column: lines to spare, or `null` |
+| `ripples` | (2) Up to 16 of `[cycles a pixel along Y, along X, amplitude]`, or `null` |
+| `row_ripples` | (2) Up to 16 of `[cycles a pixel along X, amplitude]`, or `null` |
 | `adaptive` | (2) `true` if the noise is followed by place and frame; by default `false` |
 | `description` | What was found, in plain words |
 

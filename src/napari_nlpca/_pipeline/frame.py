@@ -28,7 +28,10 @@ def denoise_frame(
 
     `denoiser` removes white noise of variance 1. It is also called on reduced frames.
     """
-    if not strength or (repaired := repair(frame, model, hot_pixels=hot_pixels)) is None:
+    if (
+        not strength
+        or (repaired := repair(frame, model, hot_pixels=hot_pixels, strength=strength)) is None
+    ):
         return frame.astype(np.float64)
     estimate, model, blank, (lowest, highest) = repaired
     if lowest < highest:

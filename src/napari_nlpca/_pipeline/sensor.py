@@ -1,19 +1,20 @@
-"""Sensor repair: blanks, the fixed pattern, and pixels that are hot or unusually noisy."""
+"""Sensor repair: blanks, the fixed pattern, structured noise, and hot or unusually noisy pixels."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._estimation.blanks import Mask, fill_blanks, padding_mask
 from napari_nlpca._estimation.markers import is_code, marker_mask
-from napari_nlpca._noise.model import NoiseModel, map_shape
+from napari_nlpca._noise.model import STRUCTURED, NoiseModel, is_structured, map_shape
 from napari_nlpca._pipeline.spikes import remove_spikes, side_mean, small_regions, spikes_dominate
 from napari_nlpca._pipeline.stabilise import Array, stabiliser
+from napari_nlpca._pipeline.structured import remove_structured
 
 #: Derived: in sigmas from the frame's median. Further out, float32 cannot resolve the noise.
 RANGE = 1e5
@@ -32,7 +33,9 @@ class Repaired(NamedTuple):
     ends: tuple[float, float]
 
 
-def repair(frame: NDArray[Any], model: NoiseModel, *, hot_pixels: bool = False) -> Repaired | None:
+def repair(
+    frame: NDArray[Any], model: NoiseModel, *, hot_pixels: bool = False, strength: float = 1.0
+) -> Repaired | None:
     """Mend what belongs to the sensor and not to the scene. None if nothing was measured."""
     frame = np.asarray(frame, np.float64, order="C")
     if (blank := padding_mask(frame)).all():
@@ -40,6 +43,9 @@ def repair(frame: NDArray[Any], model: NoiseModel, *, hot_pixels: bool = False) 
     marked = marker_mask(frame, ~blank)
     values, blank = remove_fixed_pattern(frame, model), blank | marked
     blank |= _out_of_range(values, blank, model)
+    if is_structured(model):
+        values = remove_structured(values, model, blank, min(strength, 1.0))
+        model = dataclasses.replace(model, **dict.fromkeys(STRUCTURED, cast("Any", None)))
     if blank.any():
         values = fill_blanks(values, blank)
     ends = values.min(), values.max()

@@ -122,11 +122,17 @@ def channel_models(
 
     def estimate(channel: int, _: object) -> tuple[NoiseModel, list[str], bool]:
         from napari_nlpca._estimation.estimate import fit_noise
+        from napari_nlpca._stacks import structured
 
         with reading:
             crops = sample(image, layout, channel, mask=mask)
         frames, masks = frames_of(crops, bayer=bayer)
-        model = fit_noise(frames, kind=kind, masks=masks)
+        structure = structured.structure_of(crops, bayer=bayer)
+        if not bayer:
+            with reading:
+                structure = structured.with_steady_lines(structure, image, layout, channel)
+        model = fit_noise(structured.without_structure(frames, structure), kind=kind, masks=masks)
+        model = structured.with_structure(model, structure)
         spiked = mention_spikes and _has_spikes(crops[len(crops) // 2], model, bayer)
         return model, _clipping(crops, model), spiked
 
