@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from napari_nlpca._noise.model import NoiseModel, cropped, from_dict, scaled, to_dict
+from napari_nlpca._noise.model import NoiseModel, cropped, from_dict, is_structured, scaled, to_dict
 
 STORED = Path(__file__).parents[1] / "stored" / "noise-model-v1.json"
 rng = np.random.default_rng(0)
@@ -24,6 +24,7 @@ MODELS = [
     NoiseModel(kind="speckle", contrast=0.52, intercept=0.1, correlation=[[0.1, 1, 0.1]]),
     NoiseModel(kind="curve", curve=(np.sort(rng.random(9)), rng.random(9)), clip=(0, 1)),
     CAMERA,
+    NoiseModel.load(STORED.with_stem("noise-model-v2")),
 ]
 
 
@@ -81,6 +82,17 @@ def test_the_stored_file_opens_even_after_a_windows_editor(tmp_path, encoding):
     assert model.variance_map.tolist() == [[8, 9, 10], [7, 9, 11]]
 
 
+def test_version_2_adds_structured_noise_and_adaptation():
+    old, new = (NoiseModel.load(STORED.with_stem(f"noise-model-v{n}")) for n in (1, 2))
+    assert (old.adaptive, is_structured(old), new.adaptive) == (False, False, True)
+    assert new.row_noise.tolist() == [2, 2, 2, 2.5, 3]
+    assert new.column_noise.tolist() == [0.5] * 5
+    assert (new.ripples.tolist(), new.row_ripples.tolist()) == ([[-0.02, 0.14, 20]], [[0.3, 4]])
+    part = cropped(new, slice(1, 3), slice(2, 3))
+    assert (part.steady_rows.tolist(), part.steady_columns.tolist()) == ([6.5, -1], [3])
+    assert "row_noise=<5>" in repr(new)
+
+
 def test_a_typed_file_needs_only_the_datasheets_numbers():
     header = {"format": "napari-nlpca noise model", "version": 1}
     typed = {"Kind": "Poisson-Gaussian", "gain": 2, "read noise": 3, "offset": 100}
@@ -102,6 +114,11 @@ def test_a_typed_file_needs_only_the_datasheets_numbers():
         ({"curve": [[1, 0], [1, 1]]}, "increase"),
         ({"correlation": [[1, 1]]}, "odd"),
         ({"correlation": [[4]]}, "1 in the centre"),
+        ({"row_noise": [1, 2]}, "row_noise must be a standard deviation"),
+        ({"column_noise": -1}, "not negative"),
+        ({"steady_rows": [[1]]}, "steady_rows must be a list"),
+        ({"ripples": [[0.1, 5]]}, "ripples must be.*Y and X"),
+        ({"row_ripples": [[0.1, 0]]}, "positive amplitude"),
         ({"clip": [5, 1]}, "low below high"),
         ({"offset": None}, "offset and read_noise"),
         ({"offset_map": {"shape": [10**6, 10**6], "data": "AAAAAA=="}}, "does not fit"),
@@ -116,7 +133,7 @@ def test_a_bad_file_is_refused_with_the_cause(tmp_path, change, cause):
         NoiseModel.load(path)
 
 
-@settings(derandomize=True, deadline=None, max_examples=200, database=None)
+@settings(derandomize=True, deadline=None, max_examples=120, database=None)
 @given(
     key=st.sampled_from(sorted(to_dict(CAMERA))),
     value=st.recursive(

@@ -27,7 +27,9 @@ _CHANCE, _SAFETY = 1e-3, 1.5
 _EVEN = 0.85  # Fitted: the least ratio of its amplitudes in the dark and the bright parts.
 _SPREAD = 0.5  # Fitted: the same between the frame's quarters.
 _Z = 3.0  # Standard errors, for a one-sided test at 0.1%.
-_STRONGEST = 2.5  # Fitted: in sigmas. A stronger wave that also outweighs the scene is the scene.
+# Fitted: a wave of more sigmas than this is itself the picture, if the rest of the scene has less
+# than this share of its variance.
+_STRONGEST, _BARE = 2.5, 0.1
 _STILL = 0.05  # Fitted: in radians. A phase that varies less does not change.
 _WANDER = 1.5  # Fitted: cycles across the frame by which a ripple's frequency may wander.
 _SIDEBANDS = 4  # Fitted: the sinusoids that may make up one ripple in one frame.
@@ -166,7 +168,8 @@ class _Changes:
         With only its frequency along the rows, each row has its own phase.
         """
         live, variance = self._live, floor / np.sum(self._taper**2)
-        if amplitude**2 > max(_STRONGEST**2 * variance, self._stack[:, live].var()):
+        rest = self._stack[:, live].var() - variance - amplitude**2 / 2
+        if amplitude**2 > max(_STRONGEST**2 * variance, 2 * rest / _BARE):
             return False
         period = min(1 / math.hypot(*frequency), min(live.shape) / 16)
         light = ndimage.gaussian_filter(self._scene, max(period / 2, 2))

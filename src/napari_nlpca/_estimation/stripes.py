@@ -84,10 +84,7 @@ def row_offsets(frame: Frame, sigmas: Array, steady: Array | None = None) -> Arr
     common, error = _common(frame[0] / unit, frame[1])
     noise = _variances(sigmas / unit, common.shape[1])
     if steady is not None:
-        known = _octaves(steady / unit)
-        weighted = known / (noise + error)
-        # Bleaching dims the lines, and another image has none of them.
-        common -= known * np.clip(np.sum(weighted * common) / (np.sum(weighted * known) + 1), 0, 2)
+        common -= _shown(_octaves(steady / unit), common, noise + error)
     common -= _octaves(_lines(common, noise + error))
     offsets = (common * noise / (noise + error + _excess(common, noise + error))).sum(axis=0)
     return unit * (offsets - np.average(offsets, weights=frame[1].mean(axis=1)))
@@ -106,9 +103,8 @@ def steady_profile(frames: Iterable[Frame], sigmas: Array) -> Array | None:
     commons = np.array([_common(values / unit, live)[0] for values, live in frames])
     if len(commons) < 2:
         return None
-    mean = commons.mean(axis=0)
-    noise = commons.var(axis=0, ddof=1).mean(axis=1, keepdims=True)
-    noise = np.maximum(noise, _variances(sigmas / unit, mean.shape[1])) / len(commons) + _TINY
+    mean, changing = commons.mean(axis=0), commons.var(axis=0, ddof=1).mean(axis=1, keepdims=True)
+    noise = np.maximum(changing, _variances(sigmas / unit, mean.shape[1])) / len(commons) + _TINY
     lines = _lines(mean, noise)
     mean -= _octaves(lines)
     excess = _excess(mean, noise)
@@ -231,6 +227,15 @@ def _covariance(pair: Array, otherwise: float = 0.0) -> tuple[float, float]:
     together, apart = variance(left + right), variance(left - right)
     correlation = (together - apart) / (together + apart + _TINY)
     return correlation * spreads[0] * spreads[1], correlation
+
+
+def _shown(known: Array, bands: Array, noise: Array) -> Array:
+    """As much of each `known` octave as `bands` hold: lines bleach, and other images have none."""
+    match, power = ((known * each / noise).sum(axis=1) + _TINY for each in (bands, known))
+    fine, error = match[:2].sum() / power[:2].sum(), 1 / math.sqrt(power[:2].sum())
+    if fine < _LINE * error < 1 - fine:  # Coarse octaves may match by the rest of the scene.
+        return np.zeros_like(known)
+    return known * (match / power).clip(0, 2)[:, None]
 
 
 def _lines(bands: Array, noise: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from napari_nlpca._estimation.blanks import Mask, blank_mask, fill_blanks
 from napari_nlpca._estimation.ripple import find_ripples
@@ -29,6 +30,7 @@ _FAINT = (0.15, 1.5)
 _WHITE = 2.0  # Fitted likewise: nor may any octave be this many times stronger than the finest.
 # Fitted, on simulated layers that move: they leave less than this share of theirs in a difference.
 _CHANGING = 0.4
+_PILE = 8  # Derived: the tail of rounded noise rarely has this many pixels at its last value.
 _NO_NOISE = 1e-5  # Derived: below this share of the image's range, a sigma is float32's rounding.
 
 
@@ -86,7 +88,17 @@ def prepared(pixels: NDArray[Any], mask: Mask | None = None) -> Frame | None:
     if blank.all():
         return None
     values = fill_blanks(values, blank) if blank.any() else values
-    return (values, ~blank) if values.min() < values.max() else None
+    low, high = clipping_limits(values)
+    if (clipped := (values <= low) | (values >= high)).any():
+        blank |= ndimage.maximum_filter(clipped, 3)  # Beside them, only the noise's dips are left.
+    return None if blank.all() else (values, ~blank)
+
+
+def clipping_limits(values: Array) -> tuple[float, float]:
+    """The lowest and the highest value if pixels pile up there, and else infinities."""
+    low, high = values.min(), values.max()
+    piles = np.count_nonzero(values == low), np.count_nonzero(values == high)
+    return low if piles[0] >= _PILE else -np.inf, high if piles[1] >= _PILE else np.inf
 
 
 def describe(model: NoiseModel) -> str:

@@ -47,7 +47,10 @@ def fuse(
     """Improve `alone`, the estimate of the first of `frames`, with the others."""
     # A frame that was recorded twice has nothing more to tell the second time.
     others = [f for n, f in enumerate(frames) if n and not any(_same(f, g) for g in frames[:n])]
-    if not others or (own := repair(frames[0], model, hot_pixels=hot_pixels)) is None:
+    if (
+        not others
+        or (own := repair(frames[0], model, hot_pixels=hot_pixels, strength=strength)) is None
+    ):
         return alone
     estimate = fill_blanks(alone, own.blank) if own.blank.any() else alone
     if not model.variance(estimate).any():
@@ -55,7 +58,7 @@ def fuse(
 
     fusion = _Fusion(own.values, estimate, own.blank, model)
     for other in others:
-        if (repaired := repair(other, model, hot_pixels=hot_pixels)) is not None:
+        if (repaired := repair(other, model, hot_pixels=hot_pixels, strength=strength)) is not None:
             fusion.add(repaired.values, repaired.blank)
     if not fusion.has_fused:
         return alone

@@ -18,6 +18,7 @@ from napari_nlpca._parallel.pool import map_tasks
 from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._pipeline.sensor import remove_fixed_pattern
 from napari_nlpca._pipeline.stabilise import stabiliser
+from napari_nlpca._pipeline.structured import remove_structured
 from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.tiles import Unit, Units, tile_shape, widened, within
 
@@ -124,7 +125,8 @@ class Tiles:
             tile.live[...] |= ~blank[inner]
             tile.values[channel] = np.pad(values, _REACH, "reflect")[bordered]
             if not blank.all():
-                values = remove_fixed_pattern(values, cropped(model, rows, cols))
+                own = cropped(model, rows, cols)
+                values = remove_structured(remove_fixed_pattern(values, own), own, blank)
             stable = values if is_noiseless(model) else stabiliser(model).forward(values)
             tile.stable[channel] = np.pad(stable, _REACH, "reflect")[bordered]
         return tile

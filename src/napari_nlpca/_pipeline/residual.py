@@ -20,6 +20,7 @@ from napari_nlpca._estimation.blocks import Shape, expected_power
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.sensor import remove_fixed_pattern
 from napari_nlpca._pipeline.stabilise import Array
+from napari_nlpca._pipeline.structured import remove_structured
 
 BLOCK = 8
 TOO_WEAK = 0.75
@@ -89,6 +90,7 @@ def check_frame(
     """Judge one denoised frame. Blank and clipped parts are left out."""
     blank = blank_mask(noisy) | ~np.isfinite(denoised)
     before = np.where(blank, 0.0, remove_fixed_pattern(np.asarray(noisy, np.float64), model))
+    before = remove_structured(before, model, blank)
     after = np.where(blank, 0.0, np.asarray(denoised, np.float64))
     variance = _blocks(model.variance(after)).mean(axis=(1, 2))
     usable = _usable(_blocks(blank), _blocks(after).mean(axis=(1, 2)), variance, model)

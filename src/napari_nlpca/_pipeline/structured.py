@@ -7,11 +7,11 @@ import numpy as np
 from napari_nlpca._estimation.blanks import Mask, fill_blanks
 from napari_nlpca._estimation.ripple import fit_ripple, fit_row_ripple
 from napari_nlpca._estimation.stripes import row_offsets
+from napari_nlpca._estimation.structured import clipping_limits
 from napari_nlpca._noise.model import NoiseModel, is_structured
 from napari_nlpca._pipeline.stabilise import Array
 
 _SMALLEST = 16  # Fitted, on simulated frames: with a shorter side, the scene passes for noise.
-_PILE = 4  # Derived: the tail of noise rarely has this many pixels at its last value.
 
 
 def remove_structured(values: Array, model: NoiseModel, blank: Mask, share: float = 1.0) -> Array:
@@ -19,11 +19,8 @@ def remove_structured(values: Array, model: NoiseModel, blank: Mask, share: floa
     if not is_structured(model) or min(values.shape) < _SMALLEST or blank.all():
         return values
     filled = fill_blanks(values, blank) if blank.any() else values
-    ends = [filled.min(), filled.max()]
-    live, limits = ~blank, [-np.inf, np.inf]
-    for side, end in enumerate(ends):
-        if np.count_nonzero(clipped := filled == end) >= _PILE:
-            live, limits[side] = live & ~clipped, end
+    low, high = limits = clipping_limits(filled)
+    live = ~blank & (filled > low) & (filled < high)
     if not live.any():
         return values
     cleaned = filled.copy()

@@ -56,6 +56,7 @@ def examine(
 ) -> list[Examination]:
     """For each channel, its `given` model or else a fitted one, and what the image says to it."""
     from napari_nlpca._estimation.estimate import measure_variance
+    from napari_nlpca._stacks.structured import without_structure
 
     mask = None if draw_mask is None else draw_mask()
     if mask is not None and not mask.any():
@@ -69,6 +70,7 @@ def examine(
     for channel, model in enumerate(models):
         progress(channel, len(models))
         frames, masks = frames_of(sample(image, layout, channel, mask=mask), bayer=bayer)
+        frames = without_structure(frames, model)
         findings.append(Examination(model, *measure_variance(frames, model, masks=masks)))
     return findings
 
