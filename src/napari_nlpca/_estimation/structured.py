@@ -69,8 +69,9 @@ def find_structured(
     if len(frames) > 1:
         ripples, row_ripples = find_ripples([frame for group in groups for frame in group])
         for name, waves in (("ripples", ripples), ("row_ripples", row_ripples)):
-            if waves := [(*wave[:-1], unit * wave[-1]) for wave in waves if wave[-1] > _NO_NOISE]:
+            if waves := [wave for wave in waves if wave[-1] > _NO_NOISE]:
                 found[name] = np.array(waves)
+                found[name][:, -1] *= unit
     return found
 
 

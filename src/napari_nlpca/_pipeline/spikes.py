@@ -108,7 +108,7 @@ def _are_sharp(
     inside = wider > 0
 
     def total(image: Array) -> Array:
-        return np.bincount(wider[inside], image[inside], count + 1)
+        return np.bincount(wider[inside], image[inside], count + 1).astype(np.float64)
 
     energy, sharp = total(heights**2 - variance), np.zeros(count + 1, bool)
     for axis in (0, 1):
