@@ -3,6 +3,8 @@ import pytest
 from pydicom import uid
 from pydicom.dataset import Dataset, FileMetaDataset
 
+from napari_nlpca._files.catalogue import find_entries
+
 
 @pytest.fixture
 def pixels():
@@ -13,6 +15,12 @@ def pixels():
         return np.random.default_rng(shape).integers(0, top, shape).astype(dtype)
 
     return make
+
+
+@pytest.fixture
+def images():
+    """Opens every image at a path."""
+    return lambda path: [source for entry in find_entries(path) for source in entry.open()]
 
 
 @pytest.fixture

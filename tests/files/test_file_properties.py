@@ -6,7 +6,7 @@ import mrcfile
 import numpy as np
 import pytest
 import tifffile
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, basic_indices
 from numpy.testing import assert_array_equal
@@ -18,16 +18,7 @@ from napari_nlpca._files.names import natural_key
 from napari_nlpca._files.source import record_from_text
 from napari_nlpca._files.target import FORMATS, Target
 from napari_nlpca._files.units import DURATIONS, LENGTHS, UNITS, valid_steps
-
-
-def seeded(examples):
-    return settings(
-        max_examples=examples,
-        derandomize=True,
-        database=None,
-        deadline=None,
-        suppress_health_check=list(HealthCheck),
-    )
+from tests.files.seeded import seeded
 
 
 @seeded(150)

@@ -56,7 +56,7 @@ def open_czi(path: Path) -> list[Source]:
             raise FileError(path, "holds no image at full resolution.")
         xml = ElementTree.fromstring(czi.metadata())
         stamps: Sequence[float] = ()
-        for attachment in czi.attachments():
+        for attachment in czi.attachments() if header.attachment_directory_position else ():
             if (end := attachment.data_offset + attachment.data_size) > path.stat().st_size:
                 raise truncated(path, end)
             if attachment.attachment_entry.name == "TimeStamps":
@@ -96,6 +96,10 @@ def _block(path: Path, segment: Any) -> _Block | None:
             spans = {letter: range(index, index + 1)} | spans
     dtype, compression = np.dtype(entry.dtype).base, int(entry.compression)
     check_shape(path, entry.shape)
+    if math.prod(len(span) for a, span in spans.items() if a not in "YX") > max(
+        segment.data_size, 1
+    ):
+        raise FileError(path, "is damaged: a subblock claims more planes than it has bytes.")
     needed = math.prod(entry.shape) * dtype.itemsize
     if compression not in (_RAW, _JPEG, _LZW, _JPEG_XR, _ZSTD, _ZSTD_WITH_HEADER):
         raise FileError(path, f"has the compression {compression}, which cannot be read.")

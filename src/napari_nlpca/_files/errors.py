@@ -76,6 +76,16 @@ def check_shape(path: Path, shape: Sequence[int]) -> None:
         )
 
 
+def check_planes(path: Path, count: int) -> None:
+    """Refuse an absurd number of planes before a list of that length is made."""
+    if count > MAX_PLANES:
+        raise FileError(
+            path,
+            f"claims {count:,} planes, beyond the limit of {MAX_PLANES:,}. "
+            "Its header is probably damaged.",
+        )
+
+
 def check_block(path: Path, size: int) -> None:
     """Refuse a compressed block that would take `size` bytes of memory."""
     if size > MAX_BLOCK_BYTES:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
@@ -45,16 +45,27 @@ def open_lif(path: Path) -> list[Source]:
             raise FileError(path, "is another of Leica's formats. Save it as LIF.")
         if any(b.offset + b.size > path.stat().st_size for b in lif.memory_blocks.values()):
             raise truncated(path, max(b.offset + b.size for b in lif.memory_blocks.values()))
-        for image in lif.images:
-            axes = [] if image.is_flim else _axes(image.xml_element)
-            if len(axes) < 2:
-                others.append(image.name)
+        for name, xml in _elements(lif.xml_element.iterfind("Element")):
+            name = name.split("/", 1)[-1]  # the first part is the project's
+            if len(axes := _axes(xml)) < 2:
+                others.append(name)
             else:
+                image = liffile.LifImage(lif, xml, name)
                 sources += _tiles(_image(path, image, axes), image)
     if not sources:
         raise FileError(path, "holds no image, or only photon records and single lines.")
     left = f"Photon records and single lines were left out: {', '.join(others)}."
     return [sources[0].noting(*[left] * bool(others)), *sources[1:]]
+
+
+def _elements(children: Iterable[Element], folder: str = "") -> Iterator[tuple[str, Element]]:
+    """Each recording and its path. Of two with one name, liffile's own list has only the last."""
+    for child in children:
+        name = folder + child.get("Name", "")
+        kinds = ("Data/Image", "Data/SingleMoleculeDetection[@IsImage='true']")
+        if any(child.find(kind) is not None for kind in kinds):
+            yield name, child
+        yield from _elements(child.iterfind("Children/Element"), f"{name}/")
 
 
 def _axes(xml: Element) -> list[_Axis]:

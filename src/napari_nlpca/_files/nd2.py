@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._files.acquisition import Acquisition, valid_light, valid_times
-from napari_nlpca._files.errors import FileError, check_block, check_shape, truncated
+from napari_nlpca._files.errors import FileError, check_block, check_planes, truncated
 from napari_nlpca._files.grid import whole_part
 from napari_nlpca._files.lazy import PlaneArray, RawArray
 from napari_nlpca._files.source import Source
@@ -46,9 +46,9 @@ def open_nd2(path: Path) -> list[Source]:
     with nd2.ND2File(path) as file, warnings.catch_warnings(action="ignore"):
         stated, loops = file.attributes, file.experiment
         planned = {_LETTERS.get(loop.type, "Q"): loop.count for loop in loops}
-        if len(planned) < len(loops):
+        if len(planned) < len(loops) and math.prod(planned.values()) != len(frames):
             raise FileError(path, "has loops of one kind within another. Export it as OME-TIFF.")
-        check_shape(path, (*planned.values(), stated.heightPx, stated.widthPx or 0))
+        check_planes(path, math.prod(planned.values()))
         if len(frames) < max(stated.sequenceCount, 1):
             raise FileError(
                 path,
@@ -57,6 +57,8 @@ def open_nd2(path: Path) -> list[Source]:
             )
         sizes, remarks = whole_part(planned or {"T": len(frames)}, len(frames))
         sizes = {letter: size for letter, size in sizes.items() if size > 1}
+        if len(frames) < math.prod(planned.values()) and not remarks:
+            remarks = [f"It was stopped after {len(frames):,} of the frames that were planned."]
         channels = file.metadata.channels or []
         few = math.prod(planned.values()) <= _MANY_FRAMES
         first = _first_plane(file) if few and channels else None
@@ -67,10 +69,14 @@ def open_nd2(path: Path) -> list[Source]:
         volume = channels[0].volume
         calibrated = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
         steps = valid_steps(**{a: (size, "µm") for a, size, known in calibrated if known})
-        steps = {a: step for a, step in steps.items() if a in sizes or a != "Z"}
+        # A line scan's rows are times.
+        meanings = zip("XYZ", volume.axesInterpretation, strict=True)
+        lengths = {a for a, meaning in meanings if meaning == "distance"} & {*sizes, *"YX"}
+        steps = {letter: step for letter, step in steps.items() if letter in lengths}
     lights = [
         valid_light(tuple(about.color[:3]), about.excitationLambdaNm, about.emissionLambdaNm)
         for about in (channel.channel for channel in channels)
+        if "S" not in plane_axes  # for colour, nd2 gives wavelengths of its own choosing
     ]
     names = [channel.channel.name for channel in channels]
     taken = Acquisition(lights=lights, date=first and _begun(first.time))

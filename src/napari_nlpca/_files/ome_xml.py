@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 from tifffile import tiffcomment
 
 from napari_nlpca._files.acquisition import Acquisition, Light, valid_date, valid_light, valid_times
-from napari_nlpca._files.errors import MAX_PLANES, FileError
+from napari_nlpca._files.errors import FileError, check_planes
 from napari_nlpca._files.source import Stated, record_from_text
 from napari_nlpca._files.units import Step, convert, valid_origin, valid_steps
 
@@ -30,12 +30,7 @@ def parse_ome(path: Path, xml: str) -> Element:
             int(data.get("PlaneCount", data.get("NumPlanes", 0)))
             for data in pixels.iterfind("{*}TiffData")
         )
-        if max(planes, listed) > MAX_PLANES:
-            raise FileError(
-                path,
-                f"claims {max(planes, listed):,} planes, beyond the limit of {MAX_PLANES:,}. "
-                "Its header is probably damaged.",
-            )
+        check_planes(path, max(planes, listed))
     return root
 
 

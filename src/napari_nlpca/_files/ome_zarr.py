@@ -115,7 +115,13 @@ def _image(
                 shift = [a + b for a, b in zip(shift, transform["translation"], strict=True)]
     units = {a: (n, axes[n].get("unit")) for n, a in enumerate(letters) if a in "TZYX"}
     steps = valid_steps(**{a: (scale[n], unit) for a, (n, unit) in units.items()})
-    origin = valid_origin(**{a: (shift[n], unit) for a, (n, unit) in units.items() if any(shift)})
+    origin = valid_origin(
+        **{
+            a: (shift[n], unit)
+            for a, (n, unit) in units.items()
+            if shift[n] or (any(shift) and a != "T")
+        }
+    )
 
     omero = ome.get("omero") or {}
     channels = omero.get("channels") or []

@@ -223,13 +223,12 @@ def _by_resolution(
     # Some programs give only the first page its resolution.
     if len(runs.keys() - {()}) < 2:
         return [(series, stated)]
-    return [
-        (
-            TiffPageSeries(pages, (len(pages), *key.shape), key.dtype, series.axes),
-            Stated(dict(steps)),
-        )
-        for steps, pages in runs.items()
-    ]
+    parts = []
+    for stated_steps, pages in runs.items():
+        outer = [len(pages)] * (len(pages) > 1)
+        run = TiffPageSeries(pages, (*outer, *key.shape), key.dtype, "I" * len(outer) + key.axes)
+        parts.append((run, Stated(dict(stated_steps))))
+    return parts
 
 
 def _joined(path: Path, series: Sequence[TiffPageSeries]) -> TiffPageSeries | None:
