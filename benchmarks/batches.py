@@ -29,6 +29,8 @@ from distributed import LocalCluster
 @dataclasses.dataclass(frozen=True)
 class Run:
     seconds: float
+    #: Seconds of CPU time.
+    busy: float
     megabytes: float
     status: int
     message: str
@@ -39,7 +41,8 @@ LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 status = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, status)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss, status)
 """
 
 
@@ -49,11 +52,11 @@ def denoise(source: Path, output: Path, *flags: str, must_work: bool = True) -> 
     done = subprocess.run(
         [sys.executable, "-c", LAUNCHER, *command], capture_output=True, text=True, check=True
     )
-    seconds, peak, status = done.stdout.split()
+    seconds, busy, peak, status = done.stdout.split()
     if must_work and int(status):
         raise RuntimeError(done.stderr)
     unit = 1 if sys.platform == "darwin" else 1024
-    return Run(float(seconds), int(peak) * unit / 1e6, int(status), done.stderr)
+    return Run(float(seconds), float(busy), int(peak) * unit / 1e6, int(status), done.stderr)
 
 
 def write_stack(path: Path, data: Path, frames: int) -> Path:

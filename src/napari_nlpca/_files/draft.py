@@ -262,9 +262,8 @@ def _remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         # Deleting a chunk waits for the disk or the server, so threads do it several times sooner.
         with ThreadPoolExecutor(_DELETING_THREADS) as pool:
-            for folder, _, names in os.walk(path):
-                for name in names:
-                    pool.submit(os.unlink, Path(folder, name))
+            for frames in path.glob("0/c/*"):
+                pool.submit(shutil.rmtree, frames, ignore_errors=True)
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
