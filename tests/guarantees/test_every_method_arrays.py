@@ -46,11 +46,13 @@ def test_units(denoise, plain, blind, dtype, factor, shift):
 
 @pytest.mark.parametrize("peak", [2, 200])
 def test_units_of_photon_counts(denoise, scene, rng, peak):
-    counts = rng.poisson(peak * (0.1 + scene()))
+    clean = peak * (0.1 + scene())
+    counts = rng.poisson(clean)
     photons = denoise(counts, noise=nl.NoiseModel.poisson_gaussian(1))
     camera = nl.NoiseModel.poisson_gaussian(0.37, offset=5000)
     scaled = (denoise(0.37 * counts + 5000, noise=camera) - 5000) / 0.37
     assert rms(scaled - photons) < 0.1 * np.sqrt(counts.mean())
+    assert rms(scaled - clean) < 0.55 * rms(counts - clean)
 
 
 class Labelled:
@@ -92,8 +94,11 @@ def test_any_layout_gives_the_same_bits_and_is_not_changed(denoise, plain, blind
 
 
 def test_the_number_of_workers_changes_no_bit(denoise, scene, rng):
-    stack = rng.poisson(3 + 20 * scene(40, 260), (2, 40, 260))
-    np.testing.assert_array_equal(denoise(stack, workers=3), denoise(stack))
+    clean = 3 + 20 * scene(40, 260)
+    stack = rng.poisson(clean, (2, 40, 260))
+    result = denoise(stack, workers=3)
+    np.testing.assert_array_equal(result, denoise(stack))
+    assert rms(result - clean) < 0.55 * rms(stack - clean)
 
 
 def test_strength_runs_from_the_input_to_smooth(denoise, scene, rng):
@@ -101,7 +106,7 @@ def test_strength_runs_from_the_input_to_smooth(denoise, scene, rng):
     model = nl.NoiseModel.poisson_gaussian(1)
     np.testing.assert_array_equal(denoise(counts, noise=model, strength=0), counts)
     removed = [rms(denoise(counts, noise=model, strength=s) - counts) for s in (0.02, 0.6, 1.5)]
-    assert removed == sorted(removed)
+    assert removed[0] < removed[1] < 0.9 * removed[2]
     assert removed[0] < 0.05 * removed[2]
 
 
@@ -134,7 +139,9 @@ def test_any_shape_is_kept_and_denoised(denoise, rng, shape):
 
 def test_a_tiny_frame_needs_no_noise_given(denoise, rng):
     noisy = rng.normal(100, 5, (5, 5))
-    assert np.abs(denoise(noisy) - noisy).max() < 15
+    result = denoise(noisy)
+    assert result.std() < 0.95 * noisy.std()
+    assert result.mean() == pytest.approx(noisy.mean(), abs=0.1)
 
 
 def test_alpha_is_untouched(denoise, rng):

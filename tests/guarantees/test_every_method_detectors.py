@@ -34,12 +34,12 @@ def test_non_finite_pixels_stay_and_spread_nowhere(denoise, scene, rng):
     assert rms((result - clean)[ndimage.binary_dilation(bad) & ~bad]) < 3.5
 
 
-def test_a_huge_fill_value_spreads_nowhere(denoise, scene, rng):
+def test_a_huge_value_spreads_nowhere(denoise, scene, rng):
     clean = 50 + 100 * scene()
     image = rng.normal(clean, 5).astype(np.float32)
-    image[33, 50] = np.finfo(np.float32).min
+    image[33, 50], image[8, 40] = np.finfo(np.float32).min, -7e12
     result = denoise(image, noise=5)
-    assert result[33, 50] == image[33, 50]
+    np.testing.assert_array_equal(result[image < 0], image[image < 0])
     assert rms((result - clean)[image > 0]) < 3
 
 

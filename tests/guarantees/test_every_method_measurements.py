@@ -17,7 +17,10 @@ def test_edges_and_stripes_survive_as_under_no_blur(method, scene, rng):
     clean = 100 * scene()
     noisy = rng.normal(clean, 10)
     blur = min(rms(ndimage.gaussian_filter(noisy, s) - clean) for s in np.arange(0.3, 2, 0.1))
-    assert rms(nl.denoise(noisy, method, noise=10) - clean) < 0.6 * blur
+    fast, usual = (nl.denoise(noisy, method, noise=10, preset=p) for p in ("fast", "balanced"))
+    assert rms(usual - clean) < 0.6 * blur
+    assert rms(fast - clean) < 0.7 * blur
+    assert rms(fast - usual) > 0.05  # The preset is not ignored.
 
 
 @pytest.mark.parametrize("noise", [None, PHOTONS], ids=["blind", "given"])
@@ -30,8 +33,10 @@ def test_a_flat_field_keeps_its_mean(denoise, rng, photons, noise):
 
 
 def test_regions_keep_their_means(denoise, rng):
-    counts = rng.poisson(np.kron([[0.5, 20], [300, 2]], np.ones((48, 48))))
+    clean = np.kron([[0.5, 20], [300, 2]], np.ones((48, 48)))
+    counts = rng.poisson(clean)
     result = denoise(counts, noise=PHOTONS)
+    assert rms((result - clean) / np.sqrt(clean)) < 0.5
     before, after = (
         image.reshape(2, 48, 2, 48)[:, 4:-4, :, 4:-4].mean(axis=(1, 3))
         for image in (counts, result)
@@ -58,6 +63,8 @@ def test_spots_keep_their_flux_and_position_by_default(rng, noise, width):
     flux, shift = measure(result)
     assert np.median(flux / measure(spots)[0]) == pytest.approx(1, abs=0.05)
     assert np.median(shift) < 0.2
+    assert np.median(result.max(axis=(1, 3)) / spots.max(axis=(1, 3))) > 0.85
+    assert rms(result[~aperture]) < 2.5
 
 
 def test_there_are_no_seams_no_grid_and_no_worse_border(denoise, rng):
@@ -65,6 +72,7 @@ def test_there_are_no_seams_no_grid_and_no_worse_border(denoise, rng):
     error = denoise(rng.normal(clean, 1), noise=1) - clean
     border = np.ones(clean.shape, bool)
     border[4:-4, 4:-4] = False
+    assert rms(error) < 0.3
     assert rms(error[border]) < max(2 * rms(error[~border]), 0.25)
     for axis in (0, 1):
         steps = np.median(np.abs(np.diff(error, axis=axis)), axis=1 - axis)[8:-8]
@@ -74,9 +82,9 @@ def test_there_are_no_seams_no_grid_and_no_worse_border(denoise, rng):
             assert np.ptp(phases) < 0.02
 
 
-@pytest.mark.parametrize("bleaching", [0, 0.03])
-def test_a_time_lapse_keeps_each_mean_and_does_not_flicker(denoise, scene, rng, bleaching):
-    clean = np.exp(-bleaching * np.arange(50))[:, None, None] * (5 + 30 * scene()[16:48, 16:48])
+def test_a_time_lapse_keeps_each_mean_and_does_not_flicker(denoise, scene, rng):
+    light = np.exp(-0.06 * np.maximum(np.arange(50) - 25, 0))  # Steady at first, then bleaching.
+    clean = light[:, None, None] * (5 + 30 * scene()[16:48, 16:48])
     stack = rng.poisson(clean)
     result = denoise(stack)
     np.testing.assert_allclose(result.mean(axis=(1, 2)), stack.mean(axis=(1, 2)), rtol=0.005)
@@ -90,7 +98,9 @@ def test_a_flash_stays_in_its_frame(denoise, scene, rng):
     flash = np.s_[30:36, 28:34]
     stack = rng.normal(clean, 5)
     stack[2][flash] += 25
-    shown = [frame[flash].mean() / 25 for frame in denoise(stack, noise=5, neighbors=2) - clean]
+    errors = denoise(stack, noise=5, neighbors=2) - clean
+    assert rms(errors[0]) < 0.9 * rms(denoise(stack[0], noise=5) - clean[0])
+    shown = [frame[flash].mean() / 25 for frame in errors]
     assert shown[2] > 0.8
     assert max(shown[1], shown[3]) < 0.1
 
