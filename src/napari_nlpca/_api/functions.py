@@ -77,8 +77,8 @@ def denoise(
         Whether each frame is a raw colour mosaic with a 2x2 pattern. Its four planes share one
         Poisson-Gaussian model and are denoised separately. The result is still a mosaic.
     hot_pixels : bool, optional
-        Whether to replace single pixels that are far brighter or darker than the noise can explain.
-        Leave it off if real spots can be as small as one pixel.
+        Whether to replace hot and dead pixels, and the spikes of several pixels that radiation
+        leaves. Leave it off if real spots can be narrower than 2 pixels.
     dtype : {"float32", "same"}, optional
         The type of the result. ``"same"`` is the image's, with rounding and clipping for
         integers; choose it too for float64 data that needs more than 7 significant digits.

@@ -75,8 +75,8 @@ class SettingsForm:
         )
         self.hot_pixels = CheckBox(
             text="Remove hot pixels",
-            tooltip="Replace single pixels that are far too bright. Leave it off if real spots "
-            "can be as small as one pixel.",
+            tooltip="Replace hot pixels and spikes of a few pixels. Leave it off if real spots "
+            "can be narrower than 2 pixels.",
         )
         self.same_type = CheckBox(
             text="Keep the image's data type",
