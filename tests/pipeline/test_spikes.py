@@ -46,6 +46,22 @@ def test_a_thin_line_and_sharp_corners_stay(rng):
     np.testing.assert_array_equal(repair(frame, PHOTONS, hot_pixels=True).values, frame)
 
 
+def test_a_spike_on_a_thin_line_goes_and_the_line_stays(rng):
+    clean = np.full((64, 64), 100)
+    clean[30:32] = 180
+    frame = rng.poisson(clean)
+    frame[31:33, 20:22] += 3000
+    mended = repair(frame, PHOTONS, hot_pixels=True).values
+    assert np.argwhere(mended != frame).tolist() == [[31, 20], [31, 21], [32, 20], [32, 21]]
+
+
+def test_spikes_are_not_taken_for_correlated_noise(rng):
+    hits = np.kron(rng.random((96, 96)) < 0.006, np.ones((2, 2)))
+    frame = rng.normal(100 + hits * rng.uniform(300, 1500, hits.shape), 15)
+    model = nl.estimate_noise(np.roll(frame, 1, axis=(0, 1)))
+    assert (model.correlation, model.variance(100)) == (None, pytest.approx(225, rel=0.06))
+
+
 def test_noise_above_the_model_is_not_taken_for_spikes(rng):
     frame = rng.normal(100, 60, (96, 96))
     mended = repair(frame, nl.NoiseModel.gaussian(10), hot_pixels=True).values

@@ -72,6 +72,12 @@ def has_spikes(frame: NDArray[Any], model: NoiseModel) -> bool:
     return spikes_dominate(values, model, stabiliser(model, middle_of(values)))
 
 
+def without_spikes(frame: Array, model: NoiseModel) -> Array:
+    """`frame` with its hot pixels and spikes mended, and its blanks as they are."""
+    mended = repair(frame, model, hot_pixels=True)
+    return frame if mended is None else np.where(mended.blank, frame, mended.values)
+
+
 def remove_fixed_pattern(frame: Array, model: NoiseModel) -> Array:
     """`frame` as it would be if every pixel had the camera's mean offset."""
     if model.offset_map is None or model.offset is None:

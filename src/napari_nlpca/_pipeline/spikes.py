@@ -18,6 +18,8 @@ Labels = NDArray[np.int32]
 
 _SIGMAS = 5.5  # Derived: normal noise gets this far in one pixel of 26 million.
 _SKIRT = 2.5  # Derived: in sigmas. Noise puts 0.6% of the pixels above it, too few to join up.
+# Fitted, on photographs: in sigmas. A high spike is cut out here first, free of lines it touches.
+_CORE = 10.0
 # Derived: beside a spot 2 pixels wide the height is 0.5 of its peak; beside a fault, 0.
 _SHOULDER = 0.2
 # Derived: the energy of a spike's second differences over its own is 0.84 for a Gaussian spot
@@ -40,10 +42,14 @@ def remove_spikes(values: Array, model: NoiseModel, transform: Stabiliser) -> Ar
     # Rows first and then columns: quicker than a square, and it keeps the corners of the scene.
     ground = ndimage.median_filter(values, (1, _GROUND), mode="mirror")
     ground = ndimage.median_filter(ground, (_GROUND, 1), mode="mirror")
-    sigmas = transform.forward(values) - transform.forward(ground)
-    regions, count = small_regions(sigmas > _SKIRT)
-    spike = _stand_out(sigmas, regions, count) & _are_sharp(values, ground, model, regions, count)
-    return np.where(spike[regions], ground, values)
+    for contour, peak in ((_CORE, 2 * _CORE), (_SKIRT, _SIGMAS)):
+        sigmas = transform.forward(values) - transform.forward(ground)
+        regions, count = small_regions(sigmas > contour)
+        spike = _stand_out(sigmas, peak, regions, count)
+        if spike.any():
+            spike &= _are_sharp(values, ground, model, regions, count)
+            values = np.where(spike[regions], ground, values)
+    return values
 
 
 def spikes_dominate(values: Array, model: NoiseModel, transform: Stabiliser) -> bool:
@@ -90,9 +96,9 @@ def _without_single_pixels(values: Array, stable: Array) -> Array:
     return mended
 
 
-def _stand_out(sigmas: Array, regions: Labels, count: int) -> Mask:
-    """For each region, whether it rises far above both the noise and the texture around it."""
-    rows, cols = np.nonzero((sigmas > _SIGMAS) & (regions > 0))
+def _stand_out(sigmas: Array, peak: float, regions: Labels, count: int) -> Mask:
+    """For each region, whether it reaches `peak`, and rises far above the texture around it."""
+    rows, cols = np.nonzero((sigmas > peak) & (regions > 0))
     texture = _median(np.abs(sigmas), rows, cols, _AROUND) / _QUARTILE
     return np.bincount(regions[rows, cols], sigmas[rows, cols] > _SIGMAS * texture, count + 1) > 0
 

@@ -122,6 +122,7 @@ def channel_models(
 
     def estimate(channel: int, _: object) -> tuple[NoiseModel, list[str], bool]:
         from napari_nlpca._estimation.estimate import fit_noise
+        from napari_nlpca._pipeline.sensor import without_spikes
         from napari_nlpca._stacks import structured
 
         with reading:
@@ -131,10 +132,13 @@ def channel_models(
         if not bayer:
             with reading:
                 structure = structured.with_steady_lines(structure, image, layout, channel)
-        model = fit_noise(structured.without_structure(frames, structure), kind=kind, masks=masks)
+        frames = structured.without_structure(frames, structure)
+        model = fit_noise(frames, kind=kind, masks=masks)
+        if spiked := _has_spikes(crops[len(crops) // 2], model, bayer):
+            # Spikes of several pixels would pass for correlated noise.
+            model = fit_noise([without_spikes(f, model) for f in frames], kind=kind, masks=masks)
         model = structured.with_structure(model, structure)
-        spiked = mention_spikes and _has_spikes(crops[len(crops) // 2], model, bayer)
-        return model, _clipping(crops, model), spiked
+        return model, _clipping(crops, model), spiked and mention_spikes
 
     channels = range(layout.channels)
     found = map_tasks(estimate, channels, workers=workers, progress=stage(progress, 0, 0, 1))
