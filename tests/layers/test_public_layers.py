@@ -8,14 +8,23 @@ from napari_nlpca import layers
 
 DENOISE = (
     "method='acva', *, noise=None, axes=None, preset='balanced', strength=1.0, neighbors=0, "
-    "bayer=False, hot_pixels=False, dtype='float32'"
+    "joint='', bayer=False, hot_pixels=False, dtype='float32'"
 )
-CLUSTER = "*, noise=None, axes=None, max_clusters=None"
+CLUSTER = "*, noise=None, axes=None, max_clusters=None, joint=''"
 RUN = "out=None, workers=None, progress=None"
 
 SIGNATURES = {
-    layers.denoise_layer: f"(layer, {DENOISE}, frame=None, {RUN})",
-    layers.cluster_layer: f"(layer, {CLUSTER}, frame=None, {RUN})",
+    layers.denoise_layer: f"(layer, {DENOISE}, frame=None, region=None, {RUN})",
+    layers.cluster_layer: f"(layer, {CLUSTER}, frame=None, region=None, {RUN})",
+    layers.denoise_channels: (
+        f"(layers, method='acva', *, axes=None, frame=None, region=None, {RUN}, **settings)"
+    ),
+    layers.settings_of: "(results)",
+    layers.show_results: "(viewer, results)",
+    layers.wipe_layers: "(layers, *, share=0.5)",
+    layers.merge_clusters: "(layer, labels)",
+    layers.mask_layer: "(layer, labels, *, objects=False, progress=None)",
+    layers.measure_layer: "(regions, images=None, *, out=None, progress=None)",
     layers.open_layers: "(path, *, image=None)",
     layers.save_layers: "(layers, path, *, overwrite=False, progress=None)",
 }

@@ -1,11 +1,12 @@
 """A real viewer, widgets opened through the manifest, and real threads."""
 
+import gc
 import threading
 
 import numpy as np
 import pytest
 from napari.utils.notifications import notification_manager
-from qtpy.QtWidgets import QApplication, QFileDialog
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu
 
 from napari_nlpca.layers import _reproduce
 
@@ -39,6 +40,22 @@ class Session:
     def open(self, name="Denoise (ACVA)"):
         return self.viewer.window.add_plugin_dock_widget("napari-nlpca", name)[1]
 
+    def choose(self, *titles):
+        """Go through napari's menus, and return the newest widget."""
+        menu = self.viewer.window._qt_window.menuBar()
+        for title in titles:
+            if isinstance(menu, QMenu):
+                menu.aboutToShow.emit()
+            action = next(a for a in menu.actions() if title in a.text().replace("&", ""))
+            menu = action.menu()
+        action.trigger()
+        self.settle()
+        return next(reversed(list(self.viewer.window.dock_widgets.values())), None)
+
+    def settle(self):
+        """Let what was put off until the next turn of the event loop happen."""
+        self._qtbot.wait(5)
+
     def until(self, condition):
         self._qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
 
@@ -52,6 +69,11 @@ class Session:
         """Choose `path` in the next file dialog."""
         for dialog in ("getOpenFileName", "getSaveFileName"):
             self._monkeypatch.setattr(QFileDialog, dialog, lambda *_: (str(path), ""))
+        self._monkeypatch.setattr(QFileDialog, "getOpenFileNames", lambda *_: ([str(path)], ""))
+
+    def accept(self):
+        """Take the name that the next dialog for saving suggests."""
+        self._monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given: (given[2], ""))
 
     def gated(self, array):
         self.gates.append(Gated(array))
@@ -62,12 +84,24 @@ class Session:
         return [layer.name for layer in self.viewer.layers]
 
     @property
+    def shown(self):
+        return [layer.name for layer in self.viewer.layers if layer.visible]
+
+    @property
     def clipboard(self):
         return QApplication.clipboard().text()
 
 
 def working_threads():
     return [thread for thread in threading.enumerate() if thread.name.startswith("nlpca")]
+
+
+@pytest.fixture(autouse=True)
+def _quick_collections():
+    """napari's fixture collects garbage several times a test. Spare it the older objects."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

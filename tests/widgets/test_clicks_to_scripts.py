@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import shlex
 import subprocess
 import sysconfig
 
@@ -40,42 +41,51 @@ def use_noise(session, widget, way):
 
 
 @pytest.mark.parametrize(
-    ("way", "frames"),
-    [("automatic", "frame"), ("sigma", "stack"), ("measured", "stack"), ("typed", "stack")],
+    ("way", "frames"), [("automatic", "frame"), ("sigma", "range"), ("typed", "stack")]
 )
 def test_copied_python_reproduces_the_layers(session, widget, way, frames):
     use_noise(session, widget, way)
-    widget.frames.value = frames
+    widget.limits.range.value, widget.frames.value = "1-2", frames
+    if frames == "range":
+        widget.limits.region.value = session.viewer.add_shapes([[[5, 8], [50, 60]]], name="it's")
+    before = list(session.viewer.layers)
     session.press(widget.run, widget)
     widget.sharing.python.native.click()
+    made = [layer for layer in session.viewer.layers if layer not in before]
+    for layer in made:
+        session.viewer.layers.remove(layer)
     exec(session.clipboard, {})
-    _, *made, again, labels_again = session.viewer.layers
-    for first, second in zip(made, (again, labels_again), strict=True):
+    again = [layer for layer in session.viewer.layers if layer not in before]
+    assert len(again) == 2
+    for first, second in zip(made, again, strict=True):
         np.testing.assert_array_equal(first.data, second.data, strict=True)
         np.testing.assert_array_equal(first.translate, second.translate)
-        assert first.metadata == second.metadata
+        assert (first.name, first.metadata) == (second.name, second.metadata)
 
 
-@pytest.mark.parametrize("way", ["automatic", "measured"])
-def test_the_copied_command_reproduces_the_layers(session, widget, tmp_path, way):
-    use_noise(session, widget, way)
+def test_the_copied_command_reproduces_the_layers(session, widget, tmp_path):
+    """With a layer for each channel, which the file has along its second axis."""
+    path, taken = tmp_path / f"{NAME}.tif", tmp_path / f"{NAME}_denoised.ome.tif"
+    taken.write_text("an earlier result")
+    session.viewer.layers.clear()
+    session.viewer.open(path, plugin="napari", channel_axis=1)
+    use_noise(session, widget, "measured")
     session.press(widget.run, widget)
     widget.sharing.command.native.click()
-    path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
-    subprocess.run(session.clipboard, shell=True, check=True, env=os.environ | {"PATH": path})
-    _, denoised, labels = session.viewer.layers
-    written = tifffile.imread(tmp_path / f"{NAME}_denoised.ome.tif")
-    np.testing.assert_array_equal(written, denoised.data, strict=True)
-    written = tifffile.imread(tmp_path / f"{NAME}_clusters.ome.tif")
-    np.testing.assert_array_equal(written, labels.data[:, 0])
+    assert "--axes TCYX" in session.clipboard
+    scripts = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
+    subprocess.run(session.clipboard, shell=True, check=True, env=os.environ | {"PATH": scripts})
+    _, first, _, second, labels = session.viewer.layers
+    written = tifffile.imread(tmp_path / f"{NAME}_denoised_2.ome.tif")
+    np.testing.assert_array_equal(written, np.stack([first.data, second.data], 1), strict=True)
+    np.testing.assert_array_equal(
+        tifffile.imread(tmp_path / f"{NAME}_clusters.ome.tif"), labels.data
+    )
 
-
-def test_a_layer_without_a_file_is_to_be_saved_first(session, noisy):
-    session.viewer.add_image(noisy, name="-cells")
-    widget = session.open()
+    widget.companions.box.value = False  # no file holds just one of the channels
     widget.sharing.command.native.click()
-    assert session.clipboard.startswith("nlpca denoise ./-cells.tif ")
-    assert "save it as '-cells.tif' first" in widget.status.value
+    assert str(path) not in shlex.split(session.clipboard)
+    assert "_copy.ome.tif' first" in widget.status.value
 
 
 def test_the_methods_text_has_parameters_version_citation_and_noise(session, widget):

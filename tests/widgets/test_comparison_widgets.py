@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QLabel
 
 import napari_nlpca as nl
 from napari_nlpca._methods import METHODS
@@ -14,9 +15,10 @@ def test_layers_are_scored_against_the_reference(session, noisy, clean):
     viewer = session.viewer
     widget = session.open("Compare with reference")
     assert not widget.run.enabled
-    viewer.add_image(clean, name="clean")
-    assert "No other image" in widget.reason.value
     viewer.add_image(noisy, name="noisy")
+    assert widget.reference.value is None
+    assert "Choose a clean image" in widget.reason.value
+    viewer.add_image(clean, name="clean")
     viewer.add_image(clean[2:] + 1, name="last frame", translate=(2, 0, 0))
     viewer.add_image(noisy[:, :30], name="other shape")
 
@@ -58,14 +60,20 @@ def test_one_click_compares_every_method_and_one_more_adopts_one(session, noisy,
         assert f" s, {tile.trial.check.verdict}" in tile.figures.value
         assert not tile.picture.native.icon().isNull()
 
+    widget.enlarge.native.click()
+    pictures = [label.pixmap() for label in widget.gallery.findChildren(QLabel) if not label.text()]
+    assert len(pictures) == 6
+    assert min(picture.width() for picture in pictures) >= 2 * noisy.shape[-1]
+    widget.gallery.close()
+
     for title in ("ACVA", "BAS"):
         widget.tiles[title].picture.native.click()
-        assert session.names[2:] == [f"cells preview ({title})"]
+        assert session.names == ["cells", f"cells preview ({title})", "reference"]
     widget.tiles["BAS"].adopt.native.click()
     assert len(session.names) == 2
     adopted = viewer.window.dock_widgets["Denoise (BAS) (napari-nlpca)"]
     settings = adopted.order().settings
     assert (adopted.image.value, settings.preset, settings.strength) == (source, "fast", 1.1)
 
-    viewer.layers.remove(source)
+    widget.image.value = viewer.layers["reference"]
     assert not widget.tiles["BAS"].adopt.enabled

@@ -99,6 +99,7 @@ def test_run_is_disabled_with_the_reason(session, noisy):
         (widget.form.parameters["patch"], "big", "Patch must be a whole number; got 'big'"),
         (widget.form.noise, "sigma", "Type the noise's sigma"),
         (widget.max_clusters, "0", "Clusters must be 1 or more"),
+        (widget.frames, "range", "within 0-2"),
     ]:
         right, control.value = control.value, wrong
         assert not widget.run.enabled
@@ -107,6 +108,10 @@ def test_run_is_disabled_with_the_reason(session, noisy):
         assert widget.run.enabled
         assert not widget.reason.value
 
+    for wrong in ("2-1", "0-3", "a", "-1", "0-1, 0"):
+        widget.limits.range.value = wrong
+        assert "0-2" in widget.reason.value
+    widget.frames.value = "stack"
     widget.form.sigma.value = "-1"  # typing one chooses it
     assert "sigma must be" in widget.reason.value
     widget.image.value = session.viewer.add_image(noisy > 50, name="mask")
@@ -145,7 +150,7 @@ def test_axes_come_from_the_file_and_a_correction_reaches_every_widget(session, 
     assert "as the file says" in widget.about.value
     session.press(widget.run, widget)
     _, denoised, labels = session.viewer.layers
-    np.testing.assert_array_equal(denoised.data, nl.denoise(stack, axes="ZCYX"))
+    np.testing.assert_array_equal(denoised.data, nl.denoise(stack, axes="ZCYX", joint="Z"))
     np.testing.assert_array_equal(labels.extent.world, layer.extent.world)
 
     widget.axes.value = "tcyx"
@@ -154,14 +159,16 @@ def test_axes_come_from_the_file_and_a_correction_reaches_every_widget(session, 
 
 
 def start_and_hold(session, noisy, **options):
-    stack = session.gated(np.tile(noisy, (40, 1, 1)))
+    stack = session.gated(np.tile(noisy, (14, 1, 1)))
     layer = session.viewer.add_image(stack, name="cells", contrast_limits=(0, 200))
     widget = session.open()
     widget.form.noise.value, widget.form.sigma.value = "sigma", "8"
     for name, value in options.items():
         getattr(widget, name).value = value
+    frozen = gc.get_freeze_count()
     widget.run.native.click()
     session.until(stack.reached.is_set)  # the event loop turns while the work is held up
+    assert gc.get_freeze_count() <= frozen  # a run leaves the garbage collector alone
     assert widget.busy
     assert not widget.run.enabled
     return widget, layer, stack
@@ -222,13 +229,23 @@ def test_an_error_arrives_as_a_notification_and_the_widget_recovers(session, noi
     assert len(session.names) == 1
 
 
-def test_a_warning_arrives_as_a_notification(session):
-    ramp = np.linspace(-20, 60, 128) + np.random.default_rng(0).normal(0, 10, (128, 128))
-    session.viewer.add_image(ramp.clip(0).astype(np.uint16))
+def test_only_saturation_is_warned_of_once_and_in_the_widget(session):
+    ramp = np.linspace(-20, 60, 128) + np.random.default_rng(0).normal(0, 10, (2, 128, 128))
+    channels = [ramp[0].clip(0).astype(np.uint8), (ramp[1] + 215).clip(0, 255).astype(np.uint8)]
+    session.viewer.add_image(np.stack(channels), channel_axis=0, name=["DNA", "actin"])
     widget = session.open()
-    session.press(widget.run, widget)
-    assert [(n.severity, "clip" in n.message) for n in session.notifications] == [("warning", True)]
-    assert len(session.names) == 3
+    widget.with_labels.value, widget.form.preset.value = False, "fast"
+    for _ in range(2):
+        session.press(widget.run, widget)
+        assert widget.warnings.value.count("saturated at 255") == 1
+    assert widget.warnings.value.startswith("'actin': ")
+    assert "DNA" not in widget.warnings.value
+    assert not session.notifications
+
+    assert "Done" in widget.status.value
+    widget.image.value = session.viewer.add_image(ramp[0, :40])
+    assert (widget.status.value, widget.warnings.value) == ("", "")
+    assert widget.afterwards.box.native.isHidden()
 
 
 def test_names_stay_text(session, noisy):
@@ -285,14 +302,6 @@ def test_results_go_to_zarr_stores_which_are_never_overwritten(session, noisy, t
     session.press(widget.run, widget)
     assert "exists already" in session.notifications[0].message
     np.testing.assert_array_equal(denoised.data, expected)
-
-
-def test_a_run_leaves_the_garbage_collector_alone(session, noisy):
-    widget, _, stack = start_and_hold(session, noisy)
-    assert widget.busy
-    assert gc.get_freeze_count() == 0
-    widget.cancel.native.click()
-    stack.open.set()
 
 
 def test_removed_results_are_freed(session, qtbot, noisy):

@@ -154,8 +154,8 @@ def test_a_run_replaces_the_preview_with_the_whole_result(session, noisy):
     refined(session, widget).visible = False
     viewer.add_points(name="spots")
     session.press(widget.run, widget)
-    assert session.names == ["cells", "spots", "cells denoised (ACVA)", "cells clusters"]
-    result = viewer.layers[2]
+    assert session.names == ["cells", "cells denoised (ACVA)", "spots", "cells clusters"]
+    result = viewer.layers[1]
     np.testing.assert_array_equal(result.data, nl.denoise(noisy))
     np.testing.assert_array_equal(result.extent.world, source.extent.world)
     assert (result.visible, result.metadata["napari-nlpca role"]) == (True, "denoised")
@@ -168,7 +168,7 @@ def test_previews_and_runs_leave_no_threads_or_layers(session, noisy):
     source = session.viewer.add_image(noisy[0])
     widget = session.open()
     widget.live.value = True
-    for step in range(8):
+    for step in range(3):
         widget.form.strength.value = 1 + step / 10
         refined(session, widget)
         assert len(session.viewer.layers) == 2

@@ -20,7 +20,11 @@ def test_the_fit_is_plotted_in_the_theme_and_used_by_denoise(session, rng):
     widget = session.open("Estimate noise")
     session.press(widget.run, widget)
     assert widget.model == nl.estimate_noise(image)
-    assert f"Gain {widget.model.gain:.4g}" in widget.figures.value
+    assert ["Gain", f"{widget.model.gain:.4g}"] in widget.figures.rows()
+    assert "ntercept" not in str(widget.figures.rows())
+    assert widget.words.value.count(". ") == 0
+    field = widget.plot.figure.axes[2].images[0].get_array().filled()
+    assert np.median(field / np.sqrt(9 * RAMP)) == pytest.approx(1, abs=0.08)
     assert "photon noise" in widget.words.value.lower()
 
     curve, measured = widget.plot.figure.axes[0].lines
@@ -42,6 +46,11 @@ def test_the_fit_is_plotted_in_the_theme_and_used_by_denoise(session, rng):
 
     denoise.image.value = session.viewer.add_image(image / 7)
     assert denoise.order().settings.noise is None
+    widget.image.value = denoise.image.value
+    assert not widget.plot.isVisibleTo(widget.native)
+    assert not widget.status.value
+    widget.use.native.click()
+    assert denoise.order().settings.noise is widget.model
 
 
 def test_correlation_shows_in_the_small_picture(session, rng):
@@ -72,9 +81,10 @@ def test_a_region_restricts_the_estimate(session, rng):
     assert "covers no pixel" in session.notifications[0].message
 
 
-def test_each_channel_has_its_own_model(session, rng):
+@pytest.mark.parametrize("channels", [{"axis_labels": ("channel", "y", "x")}, {"channel_axis": 0}])
+def test_each_channel_has_its_own_model(session, rng, channels):
     image = np.stack([rng.poisson(RAMP), 20 * rng.poisson(RAMP)])
-    session.viewer.add_image(image, axis_labels=("channel", "y", "x"))
+    session.viewer.add_image(image, **channels)
     widget, denoise = session.open("Estimate noise"), session.open()
     session.press(widget.run, widget)
     assert [m.gain for m in denoise.order().settings.noise] == pytest.approx([1, 20], rel=0.15)
@@ -82,8 +92,21 @@ def test_each_channel_has_its_own_model(session, rng):
     widget.gain.value = "21"
     session.press(widget.use_typed, widget)
     assert [m.gain for m in denoise.order().settings.noise] == [pytest.approx(1, rel=0.15), 21]
-    denoise.axes.value = "TYX"
-    assert "noise has 2 entries" in denoise.reason.value
+    if "axis_labels" in channels:
+        denoise.axes.value = "TYX"
+        assert "noise has 2 entries" in denoise.reason.value
+
+
+def test_a_mosaic_is_measured_with_the_chosen_kind_and_inside_the_shape(session, rng):
+    rows, cols = np.mgrid[:128, :128]
+    colours = 400 + 200 * (rows % 2) + 100 * (cols % 2)
+    session.viewer.add_image(colours + rng.normal(size=(128, 128)) * np.where(rows > cols, 2, 20))
+    triangle = session.viewer.add_shapes([[[4, 0], [127, 0], [127, 123]]], shape_type="polygon")
+    widget = session.open("Estimate noise")
+    widget.bayer.value, widget.kind.value, widget.region.value = True, "gaussian", triangle
+    session.press(widget.run, widget)
+    assert widget.model.kind == "gaussian"
+    assert widget.model.variance(500) ** 0.5 == pytest.approx(2, rel=0.15)
 
 
 def test_models_are_typed_saved_and_loaded(session, noisy, tmp_path):
@@ -116,12 +139,11 @@ def test_a_camera_is_calibrated_from_layers(session, rng):
     def expose(photons):
         return 2.0 * rng.poisson(photons, (4, 64, 64)) + rng.normal(100, 3, (4, 64, 64))
 
-    viewer = session.viewer
+    viewer, widget = session.viewer, session.open("Estimate noise")  # before the layers come
     levels, bright = np.stack([expose(50), expose(200)]), expose(800)
     flats = [viewer.add_image(levels), viewer.add_image(bright)]
     darks = viewer.add_image(expose(0))
-    viewer.add_image(expose(30), name="cells")
-    widget = session.open("Estimate noise")
+    widget.image.value = viewer.add_image(expose(30), name="cells")
     assert not widget.calibrate.enabled
     widget.flats.value, widget.darks.value = [*flats, darks], darks
     assert "cannot be flat frames too" in widget.calibration_reason.value

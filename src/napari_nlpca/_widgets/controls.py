@@ -10,8 +10,8 @@ import numpy as np
 from magicgui.widgets import ComboBox, Container, Label, PushButton, Select, Widget
 from napari.layers import Layer
 from numpy.typing import NDArray
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QColor, QImage, QPixmap
+from qtpy.QtCore import QPointF, Qt
+from qtpy.QtGui import QColor, QIcon, QImage, QPainter, QPixmap, QPolygonF
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QComboBox,
@@ -24,6 +24,8 @@ from qtpy.QtWidgets import (
 from superqt import QCollapsible
 
 LABEL_WIDTH = 92
+_GREY = "#8e959e"  # can be seen in the dark theme and in the light one
+_UNBOUNDED = 2**24 - 1  # Qt's QWIDGETSIZE_MAX
 
 
 class Note(Label):
@@ -115,6 +117,33 @@ class LayerList(Select):
             self.value = [layer for layer in before if layer in offered]
 
 
+class _Fold(QCollapsible):
+    """Folds by hiding. superqt sets a height, which cuts off wrapped text that appears later, and
+    leaves the folded controls in the way of the Tab key.
+    """
+
+    def expand(self, animate: bool = False) -> None:
+        super().expand(animate=False)
+        self.content().setMaximumHeight(_UNBOUNDED)
+        self.content().show()
+
+    def collapse(self, animate: bool = False) -> None:
+        super().collapse(animate=False)
+        self.content().hide()
+
+
+def _arrow(*corners: tuple[int, int]) -> QIcon:
+    """A triangle. superqt's own are black, whatever the theme."""
+    picture = QPixmap(48, 48)
+    picture.fill(Qt.GlobalColor.transparent)
+    painter = QPainter(picture)
+    painter.setPen(Qt.PenStyle.NoPen)
+    painter.setBrush(QColor(_GREY))
+    painter.drawPolygon(QPolygonF([QPointF(3 * x + 6, 3 * y + 6) for x, y in corners]))
+    painter.end()
+    return QIcon(picture)
+
+
 class Section(Container[Widget]):
     """A titled group of controls, folded until its title is clicked."""
 
@@ -122,15 +151,26 @@ class Section(Container[Widget]):
         super().__init__(labels=False)
         self.margins = (0, 0, 0, 0)
         self.content = column(widgets)
-        self._collapsible = QCollapsible(title)
-        self._collapsible.toggleButton().setToolTip(tooltip)
-        self._collapsible.layout().setContentsMargins(0, 0, 0, 0)
-        self._collapsible.addWidget(self.content.native)
-        self.native.layout().addWidget(self._collapsible)
+        arrows = _arrow((1, 3), (11, 3), (6, 10)), _arrow((3, 1), (3, 11), (10, 6))
+        self._collapsible = fold = _Fold(title, None, *arrows)
+        fold.toggleButton().setToolTip(tooltip)
+        fold.toggleButton().setStyleSheet(
+            "text-align: left; background: transparent; font-weight: bold; padding: 3px 0;"
+        )
+        fold.layout().setContentsMargins(0, 0, 0, 0)
+        fold.layout().setSpacing(2)
+        fold.content().hide()
+        fold.setContent(self.content.native)
+        fold.collapse()
+        self.native.layout().addWidget(fold)
+
+    def reset_choices(self, *_: Any) -> None:
+        """Pass this on, since magicgui does not know what is inside the fold."""
+        self.content.reset_choices()
 
     def unfold(self, unfolded: bool = True) -> None:
         """Show or hide the controls."""
-        (self._collapsible.expand if unfolded else self._collapsible.collapse)(animate=False)
+        (self._collapsible.expand if unfolded else self._collapsible.collapse)()
 
 
 class Table(QTableWidget):  # type: ignore[misc]
@@ -157,6 +197,11 @@ class Table(QTableWidget):  # type: ignore[misc]
             for position, text in enumerate(cells):
                 self.setItem(row, position, QTableWidgetItem(text))
 
+    def fit_height(self) -> None:
+        """Be just tall enough for all the rows."""
+        heading = 0 if self.horizontalHeader().isHidden() else self.horizontalHeader().height()
+        self.setFixedHeight(heading + self.verticalHeader().length() + 2 * self.frameWidth())
+
     def rows(self) -> list[list[str]]:
         """What is shown."""
         columns = range(self.columnCount())
@@ -168,6 +213,13 @@ def button(text: str, tooltip: str, action: Callable[[], object]) -> PushButton:
     control = PushButton(text=text, tooltip=tooltip)
     control.clicked.connect(action, max_args=0)
     return control
+
+
+def holding(native: Any) -> Container[Widget]:
+    """A Qt widget in a form that magicgui can lay out."""
+    holder = column([])
+    holder.native.layout().addWidget(native)
+    return holder
 
 
 def column(widgets: Sequence[Widget]) -> Container[Widget]:
@@ -199,9 +251,14 @@ def _box(widgets: Sequence[Widget], layout: str, labels: bool) -> Container[Widg
 
 
 def swatch(colour: QColor) -> QPixmap:
-    """A small square of one colour."""
+    """A small, framed square of one colour, which may be clear."""
     square = QPixmap(12, 12)
-    square.fill(colour)
+    square.fill(Qt.GlobalColor.transparent)  # which gives it an alpha channel
+    painter = QPainter(square)
+    painter.fillRect(square.rect(), QColor(_GREY))
+    painter.setCompositionMode(QPainter.CompositionMode.CompositionMode_Source)
+    painter.fillRect(square.rect().adjusted(1, 1, -1, -1), colour)
+    painter.end()
     return square
 
 

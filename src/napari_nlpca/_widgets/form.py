@@ -106,7 +106,7 @@ class SettingsForm:
         self.noise.offer(entries, chosen)
 
     def read(self, facts: Facts) -> Settings:
-        """The settings as they stand, or an error that names the control at fault."""
+        """The settings but for `joint`, or an error that names the control at fault."""
         declared = parameters(self._method)
         given = {name: number(f, declared[name].kind) for name, f in self.parameters.items()}
         noise: Any = facts.noise

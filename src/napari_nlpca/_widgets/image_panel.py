@@ -14,9 +14,9 @@ from psygnal import SignalInstance
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.axes import Layout
-from napari_nlpca.layers._axes import FoundAxes, describe, find_axes
+from napari_nlpca.layers._axes import GUESS, FoundAxes, describe, find_axes
 from napari_nlpca.layers._geometry import pixels
-from napari_nlpca.layers._results import is_result
+from napari_nlpca.layers._roles import is_result
 
 from .controls import LayerChoice, Note
 from .panel import Panel, is_image
@@ -32,11 +32,18 @@ class Facts:
     found: FoundAxes
     axes: str
     bayer: bool = False
+    #: The axes that the user has ticked or unticked for denoising together.
+    joint: dict[str, bool] = dataclasses.field(default_factory=dict)
     #: A model for each channel, or one for all, from the noise widget or a settings file.
     models: tuple[NoiseModel, ...] = ()
     #: Where `models` came from, in a few words.
     origin: str = ""
     use_models: bool = False
+
+    @property
+    def guessed(self) -> bool:
+        """Whether neither the layer, its file nor the user has named the axes."""
+        return self.found.origin == GUESS and self.axes == self.found.letters
 
     @property
     def noise(self) -> NoiseModel | tuple[NoiseModel, ...] | None:
@@ -83,6 +90,7 @@ class ImagePanel(Panel):
         )
         self.reason = Note(tooltip="Why this cannot run yet")
         self._watched: Image | None = None
+        self._parent: tuple[str, tuple[int, ...], Facts] | None = None
         self._choose_likely_image()
 
     def _assemble(self, widgets: Sequence[Widget]) -> None:
@@ -90,6 +98,8 @@ class ImagePanel(Panel):
         self.axes.changed.connect(lambda text: self._correct(axes=text.strip().upper()))
         self.bayer.changed.connect(lambda ticked: self._correct(bayer=ticked))
         self._follow(_facts_changed, self._show_facts)
+        self._follow(self._viewer.layers.events.removed, self._note_removal)
+        self._follow(self._viewer.layers.events.inserted, self._recognise_part)
         super()._assemble(widgets)
         self._image_changed()
 
@@ -112,7 +122,25 @@ class ImagePanel(Panel):
 
     def _data_changed(self) -> None:
         """Another image was chosen, or the chosen one was given other pixels."""
+        self.warnings.say("")
+        if not self.busy:
+            self.status.say("")
         self._show_facts()
+
+    def _note_removal(self, event: Any) -> None:
+        if is_image(layer := event.value):
+            self._parent = layer.name, tuple(pixels(layer).shape), facts_of(layer)
+
+    def _recognise_part(self, event: Any) -> None:
+        """napari's Split Stack removes an image, and adds its parts without their axes."""
+        if self._parent is not None and is_image(layer := event.value):
+            name, shape, known = self._parent
+            if layer.name.startswith(f"{name} layer ") and tuple(pixels(layer).shape) == shape[1:]:
+                origin = known.found.origin if known.axes == known.found.letters else "as you typed"
+                if not known.guessed and known.axes[0] not in "YX":
+                    update_facts(
+                        layer, found=FoundAxes(known.axes[1:], origin), axes=known.axes[1:]
+                    )
 
     def _correct(self, **changes: Any) -> None:
         if self.image.value is not None:

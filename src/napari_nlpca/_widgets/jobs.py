@@ -7,22 +7,67 @@ nothing of a cancelled job can arrive late.
 
 from __future__ import annotations
 
+import contextlib
 import queue
 import re
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from napari.utils.notifications import show_error, show_warning
-from qtpy.QtCore import QObject, Qt, QTimer
-from superqt.utils import FunctionWorker
+from napari.utils.notifications import show_error
+from qtpy.QtCore import QObject, QTimer
 
 POLL_MILLISECONDS = 15
+
+#: Takes a job's warning, and the layers that the job was then working on.
+Warned = Callable[[Warning, Sequence[Any]], None]
 
 
 class Cancelled(Exception):
     """Raised in a job's thread to unwind work that nobody wants any more."""
+
+
+class _Warnings:
+    """Hands each job the warnings of its own thread.
+
+    Python's warning filters belong to the whole process, so jobs that overlap share one change
+    to them, which the last one undoes.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._listeners: dict[int, Callable[[Warning], None]] = {}
+        self._change = contextlib.ExitStack()
+        self._usual = warnings.showwarning
+
+    @contextlib.contextmanager
+    def sent_to(self, listener: Callable[[Warning], None]) -> Iterator[None]:
+        with self._lock:
+            if not self._listeners:
+                self._change.enter_context(warnings.catch_warnings())
+                for category in (UserWarning, RuntimeWarning):
+                    warnings.simplefilter("always", category)
+                self._usual, warnings.showwarning = warnings.showwarning, self._show
+            self._listeners[threading.get_ident()] = listener
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._listeners[threading.get_ident()]
+                if not self._listeners:
+                    self._change.close()
+
+    def _show(self, message: Any, *where: Any, **more: Any) -> None:
+        listener = self._listeners.get(threading.get_ident())
+        if listener is None:
+            self._usual(message, *where, **more)
+        elif isinstance(message, UserWarning | RuntimeWarning):
+            listener(message)
+
+
+_WARNINGS = _Warnings()
 
 
 class BackgroundJob:
@@ -33,11 +78,14 @@ class BackgroundJob:
         work: Callable[[BackgroundJob], Any],
         done: Callable[[Any], None],
         failed: Callable[[str], None],
+        warned: Warned,
     ) -> None:
         self.fraction: float | None = None
+        #: The layers that a warning would be about. The job's thread never looks into them.
+        self.subject: Sequence[Any] = ()
         self.cancelled = False
         self.mail: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
-        self._task: tuple[Any, ...] = (work, done, failed)
+        self._task: tuple[Any, ...] = (work, done, failed, warned)
 
     def progress(self, done: float, total: float) -> None:
         """Note how far the work is, and stop it if it was cancelled or Python is exiting."""
@@ -51,9 +99,10 @@ class BackgroundJob:
 
     def run(self) -> None:
         """Do the work, and post its result or the reason why there is none."""
-        (work, done, failed), self._task = self._task, ()
+        (work, done, failed, warned), self._task = self._task, ()
         try:
-            self.post(done, work(self))
+            with _WARNINGS.sent_to(lambda warning: self.post(warned, warning, self.subject)):
+                self.post(done, work(self))
         except Cancelled:
             pass
         except Exception as error:  # whatever it is, the user must hear of it
@@ -63,13 +112,16 @@ class BackgroundJob:
 class Lane:
     """Runs one job at a time. A new job cancels the one before, and starts when that has ended."""
 
-    def __init__(self, parent: QObject, tick: Callable[[], None] | None = None) -> None:
-        self._tick = tick
+    def __init__(
+        self,
+        parent: QObject,
+        tick: Callable[[], None] | None = None,
+        warned: Warned = lambda *_: None,
+    ) -> None:
+        self._tick, self._warned = tick, warned
         self._waiting: BackgroundJob | None = None
         self._job: BackgroundJob | None = None
         self._thread: threading.Thread | None = None
-        self._worker: FunctionWorker[None] | None = None
-        self._warned: set[str] = set()
         self._timer = QTimer(parent)
         self._timer.setInterval(POLL_MILLISECONDS)
         self._timer.timeout.connect(self._poll)
@@ -94,7 +146,7 @@ class Lane:
     ) -> None:
         """Call ``work(job)`` in a thread, then `done` with its result or `failed` with a reason."""
         self.cancel()
-        self._waiting = BackgroundJob(work, done, failed)
+        self._waiting = BackgroundJob(work, done, failed, self._warned)
         self._start_waiting()
         self._timer.start()
 
@@ -109,12 +161,7 @@ class Lane:
             return
         job, self._waiting = self._waiting, None
         self._job = job
-        # The worker is here to catch the warnings of its own thread.
-        self._worker = FunctionWorker(job.run)
-        self._worker.signals.warned.connect(
-            lambda shown: job.post(self._warn, shown[0]), Qt.ConnectionType.DirectConnection
-        )
-        self._thread = threading.Thread(target=self._worker.run, name="nlpca-job")
+        self._thread = threading.Thread(target=job.run, name="nlpca-job")
         self._thread.start()
 
     def _poll(self) -> None:
@@ -125,20 +172,12 @@ class Lane:
             if not job.cancelled and not job.mail.empty():
                 job.mail.get()()
             elif ended:
-                if self._worker is not None:
-                    self._worker.signals.warned.disconnect()
-                self._job = self._thread = self._worker = None
+                self._job = self._thread = None
         self._start_waiting()
         if self.idle:
             self._timer.stop()
         if self._tick is not None:
             self._tick()
-
-    def _warn(self, warning: Warning) -> None:
-        """Show a warning once: a live preview would otherwise repeat it at every move."""
-        if isinstance(warning, UserWarning | RuntimeWarning) and str(warning) not in self._warned:
-            self._warned.add(str(warning))
-            show_warning(_as_text(str(warning)))
 
 
 def explain(error: Exception) -> str:

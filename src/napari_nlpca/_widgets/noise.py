@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from napari.layers import Image, Labels, Layer, Shapes
+from qtpy.QtWidgets import QHeaderView
 
 from napari_nlpca._noise.model import NoiseModel
-from napari_nlpca.layers._geometry import pixels
+from napari_nlpca._stacks.axes import Layout
+from napari_nlpca.layers._channels import channel_axis, channels_of, image_of
+from napari_nlpca.layers._geometry import pixels, plane_box
+from napari_nlpca.layers._names import shared_name
 from napari_nlpca.layers._noise import Examination, calibrate, examine
 from napari_nlpca.layers._regions import region_mask
-from napari_nlpca.layers._reproduce import noise_figures
 
 from .controls import (
     Choice,
@@ -21,10 +25,12 @@ from .controls import (
     LayerList,
     Note,
     Section,
+    Table,
     ask_path,
     button,
     column,
     form,
+    holding,
     row,
 )
 from .form import number, number_field
@@ -52,6 +58,8 @@ class EstimateNoise(ImagePanel):
         super().__init__(napari_viewer, "The noisy image, as the detector recorded it")
         self.findings: Sequence[Examination] = ()
         self._origin = ""
+        #: The layer, or the channel layers, that `findings` are about.
+        self._examined: list[weakref.ref[Image]] = []
         self.kind = Choice(
             label="Kind", choices=KINDS, tooltip="Leave it at Find out, unless you know better"
         )
@@ -67,18 +75,28 @@ class EstimateNoise(ImagePanel):
         self.run.native.setStyleSheet("font-weight: bold; padding: 6px;")
         self.channel = Choice(label="Channel", tooltip="Each channel has its own noise model")
         self.plot = NoisePlot()
-        self.words = Note(tooltip="What was found, and how sure that is")
-        self.figures = Note(
-            tooltip="In the image's own units. The variance is gain x brightness + intercept."
+        self.words = Note(tooltip="What was found")
+        self.figures = Table(
+            [("Figure", ""), ("Value", "")],
+            "In the image's own units. Noise is a standard deviation, and gain is counts a photon.",
         )
+        self.figures.horizontalHeader().hide()
+        self.figures.horizontalHeader().setSectionResizeMode(
+            1, QHeaderView.ResizeMode.ResizeToContents
+        )
+        self.figures.verticalHeader().setDefaultSectionSize(20)
+        self.details = Note(tooltip="What else was found, and how sure that is")
+        self.details.native.setStyleSheet("font-size: 8pt;")
         self.use = button(
-            "Use this model for this image", "Have the Denoise widgets use it", self._use
+            "Use this model for this image",
+            "Have the Denoise widgets use the last model that was made here",
+            self._use,
         )
         self.save = self._quick("Save model…", "Write the model to a file", self._save)
         self.load = self._quick("Load model…", "Use a model from a file", self._load_model)
         self._channels = form([self.channel])
-        self._result = column([self._channels, self.words, self.figures, self.use])
-        self._result.native.layout().insertWidget(1, self.plot)
+        shown = [self.words, holding(self.plot), holding(self.figures), self.details]
+        self._result = column([self._channels, *shown])
 
         for control in (self.region, self.channel):
             control.changed.connect(self._refresh, max_args=0)
@@ -91,7 +109,7 @@ class EstimateNoise(ImagePanel):
         }
         head = [form([self.image]), self.about, form([self.kind, self.region]), self.run]
         tail = [row([self.save, self.load]), *self.sections.values()]
-        self._assemble([*head, self.reason, self._result, self._activity, *tail])
+        self._assemble([*head, self.reason, self._result, self.use, self._activity, *tail])
         self._show()
 
     def _quick(self, text: str, tooltip: str, action: Callable[[], str | None]) -> Any:
@@ -155,13 +173,29 @@ class EstimateNoise(ImagePanel):
         models = tuple(finding.model for finding in self.findings)
         return models[:1] if all(model is models[0] for model in models) else models
 
+    def _channel_layers(self) -> list[Image]:
+        return channels_of(self.image.value, self._viewer.layers)
+
+    def _whole_layout(self) -> Layout:
+        """That of the chosen image, with the other layers of its composite as channels."""
+        axes, layers = self._axes_layout().axes, self._channel_layers()
+        return Layout.of(image_of(layers).shape, channel_axis(layers) + axes)
+
+    def _models_in_use(self, *, only_if_used: bool = False) -> tuple[NoiseModel, ...]:
+        facts = map(facts_of, self._channel_layers())
+        models = tuple(m for f in facts if f.use_models or not only_if_used for m in f.models)
+        return models[:1] if all(model is models[0] for model in models) else models
+
+    def _is_examined(self) -> bool:
+        return self.image.value in [layer for ref in self._examined if (layer := ref()) is not None]
+
     def _refresh(self) -> None:
         ready = self._ready()
         self.run.enabled = self.load.enabled = self.use_typed.enabled = ready
         self.save.enabled = bool(self.findings)
-        facts = None if self.image.value is None else facts_of(self.image.value)
-        in_use = facts is None or (facts.use_models and facts.models == self._models())
-        self.use.visible = not in_use
+        usable = bool(self.findings) and self.image.value is not None
+        self.use.visible = usable and self._models_in_use(only_if_used=True) != self._models()
+        self.use.text = f"Use {'this' if self._is_examined() else 'the last'} model for this image"
 
         reason = ""
         if not self.flats.value or self.darks.value is None:
@@ -171,14 +205,25 @@ class EstimateNoise(ImagePanel):
         self.calibration_reason.say(reason)
         self.calibrate.enabled = ready and not reason
 
+    def _data_changed(self) -> None:
+        super()._data_changed()
+        layers = [ref() for ref in self._examined]
+        if len(layers) > 1 and self._is_examined():
+            self.channel.value = layers.index(self.image.value)
+        self._show()
+
     def _show(self) -> None:
-        self._result.visible = bool(self.findings)
+        shown = bool(self.findings) and self._is_examined()
+        self._result.visible = shown
         self._channels.visible = len(self.findings) > 1
-        if self.findings:
-            self.plot.show_finding(self.findings[self.channel.value or 0], self._viewer.theme)
-            self.words.say(self.model.description)
-            figures = (f"{name.capitalize()} {value}" for name, value in noise_figures(self.model))
-            self.figures.say("   ·   ".join(figures))
+        if shown:
+            finding = self.findings[self.channel.value or 0]
+            self.plot.show_finding(finding, self._viewer.theme)
+            lead, stop, rest = finding.model.description.partition(". ")
+            self.words.say(lead + stop.strip())
+            self.details.say(rest)
+            self.figures.fill(finding.table())
+            self.figures.fit_height()
 
     def _estimate(self) -> None:
         self.attempt(self._begin_estimate)
@@ -223,8 +268,8 @@ class EstimateNoise(ImagePanel):
         self, doing: str, origin: str, make: Callable[[BackgroundJob], NoiseModel], **options: Any
     ) -> None:
         """Use one model: for the channel on show if each has its own, else for all."""
-        own, shown = facts_of(self.image.value).models, self.channel.value or 0
-        if not 1 < len(own) == self._axes_layout().channels:
+        own, shown = self._models_in_use(), self.channel.value or 0
+        if not 1 < len(own) == self._whole_layout().channels:
             own, shown = (), 0
         self._examine(
             doing, origin, lambda job: (*own[:shown], make(job), *own[shown + 1 :]), **options
@@ -238,27 +283,42 @@ class EstimateNoise(ImagePanel):
         inputs: Sequence[Layer] = (),
         **options: Any,
     ) -> None:
-        layer, layout = self.image.value, self._axes_layout()
-        image, bayer = pixels(layer), facts_of(layer).bayer
+        layer, layers, layout = self.image.value, self._channel_layers(), self._whole_layout()
+        image, bayer, stacked = image_of(layers), facts_of(layer).bayer, len(layers) > 1
+        frame = plane_box(self._viewer, layer, layout.axes[stacked:])
+        options |= {"bayer": bayer, "shown": (slice(0, 1),) * stacked + frame}
 
         def work(job: BackgroundJob) -> list[Examination]:
-            return examine(image, layout, given(job), bayer=bayer, progress=job.progress, **options)
+            job.subject = layers
+            return examine(image, layout, given(job), progress=job.progress, **options)
 
         def done(findings: list[Examination]) -> str:
             self.findings, self._origin = findings, origin
-            channels = [(f"Channel {n}", n) for n in range(len(findings))]
-            self.channel.offer(channels, self.channel.value)
+            self._examined = [weakref.ref(each) for each in layers]
+            stem = shared_name([each.name for each in layers])
+            channels = [
+                (layers[n].name.removeprefix(stem).strip() if stacked else f"Channel {n}", n)
+                for n in range(len(findings))
+            ]
+            again = self.channel.native.count() == len(findings)
+            self.channel.offer(channels, self.channel.value if again else layers.index(layer))
             self._show()
-            return self._attach(layer)
+            return self._attach(layers)
 
-        self._start(doing, [layer, *inputs], work, done)
+        self._start(doing, [*layers, *inputs], work, done)
 
-    def _attach(self, layer: Image) -> str:
-        update_facts(layer, models=self._models(), origin=self._origin, use_models=True)
-        return f"The Denoise widgets now use this model for '{layer.name}'."
+    def _attach(self, layers: Sequence[Image]) -> str:
+        models = self._models()
+        if len(layers) > 1 and len(models) not in (1, len(layers)):
+            raise ValueError(f"That is {len(models)} models, for {len(layers)} channels.")
+        for place, layer in enumerate(layers):
+            own = models[place : place + 1] if len(models) == len(layers) else models
+            update_facts(layer, models=own, origin=self._origin, use_models=True)
+        name = shared_name([layer.name for layer in layers])
+        return f"The Denoise widgets now use this model for '{name}'."
 
     def _use(self) -> None:
-        self.attempt(lambda: self._attach(self.image.value))
+        self.attempt(lambda: self._attach(self._channel_layers()))
 
     def _save(self) -> str | None:
         path: Path | None = ask_path(self, "Save the noise model", JSON, save_as="noise.json")

@@ -1,4 +1,4 @@
-"""The picture of a noise model: variance against level, and the correlation between pixels."""
+"""The picture of a noise model: variance against level, where it is noisy, and the correlation."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ class NoisePlot(FigureCanvasQTAgg):
 
     def __init__(self) -> None:
         super().__init__(Figure(layout="constrained"))
-        self.setFixedHeight(190)
+        self.setFixedHeight(280)
         self.setToolTip(
-            "Left: the variance of the noise at each brightness. The model fits if its line "
-            "follows the dots. Right: how alike the noise is in nearby pixels; a single bright "
-            "square means not at all."
+            "Top: the variance of the noise at each brightness. The model fits if its line follows "
+            "the dots. Left: the noise's standard deviation across the frame on show. Right: "
+            "how alike the noise is in nearby pixels; a single bright square means not at all."
         )
 
     def show_finding(self, finding: Examination, theme_name: str) -> None:
@@ -34,7 +34,10 @@ class NoisePlot(FigureCanvasQTAgg):
         ink, paper = theme.text.as_hex(), theme.background.as_hex()
         self.figure.clear()
         self.figure.set_facecolor(paper)
-        variance, correlation = self.figure.subplots(1, 2, width_ratios=(3.2, 1))
+        grid = self.figure.add_gridspec(2, 2, width_ratios=(2, 1), height_ratios=(1, 1.7))
+        variance, correlation, field = map(
+            self.figure.add_subplot, (grid[0, :], grid[1, 1], grid[1, 0])
+        )
         text: dict[str, Any] = {"color": ink, "fontsize": FONT_SIZE}
 
         variance.plot(*finding.curve(), color=CURVE_COLOUR, label="model")
@@ -43,8 +46,8 @@ class NoisePlot(FigureCanvasQTAgg):
             variance.plot(*points, "o", markersize=3.5, color=POINT_COLOUR, label="measured")
         variance.set_ylim(0, 1.15 * variance.get_ylim()[1])
         variance.set_xlabel("brightness", **text)
-        variance.set_ylabel("noise variance", **text)
-        variance.legend(frameon=False, labelcolor=ink, fontsize=FONT_SIZE, handlelength=1)
+        variance.set_ylabel("variance", **text)
+        variance.legend(frameon=False, labelcolor=ink, fontsize=FONT_SIZE, handlelength=1, ncols=2)
         variance.set_facecolor(paper)
         variance.locator_params(nbins=4)
         variance.ticklabel_format(scilimits=(-3, 5))
@@ -56,9 +59,18 @@ class NoisePlot(FigureCanvasQTAgg):
 
         picture = finding.correlation()
         correlation.imshow(np.abs(picture), cmap="magma", vmin=0, vmax=1, interpolation="nearest")
-        correlation.set_title("correlation", **text)
-        correlation.set_xlabel(
-            f"{len(picture)}\N{MULTIPLICATION SIGN}{len(picture)} pixels", **text
+        correlation.set_title(
+            f"correlation, {len(picture)}\N{MULTIPLICATION SIGN}{len(picture)}", **text
         )
         correlation.set(xticks=[], yticks=[])
+
+        known = finding.field[np.isfinite(finding.field)]
+        # From zero, so that even noise looks even.
+        top = float(np.percentile(known, 99.5)) * 1.1 if known.size else 0.0
+        drawn = field.imshow(finding.field, cmap="viridis", vmin=0, vmax=top or 1.0)
+        field.set_title("noise in this frame", **text)
+        field.set(xticks=[], yticks=[], facecolor=paper)
+        scale = self.figure.colorbar(drawn, cax=field.inset_axes((1.04, 0, 0.06, 1))).ax
+        scale.tick_params(colors=ink, labelsize=FONT_SIZE)
+        scale.yaxis.get_offset_text().set(**text)
         self.draw_idle()

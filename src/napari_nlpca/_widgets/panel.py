@@ -6,13 +6,16 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import npe2
 from magicgui.widgets import Container, ProgressBar, Widget
 from napari.layers import Image, Layer
 from qtpy.QtCore import QEvent, QObject, QSize, Qt, QTimer
-from qtpy.QtWidgets import QFrame, QScrollArea
+from qtpy.QtWidgets import QDockWidget, QFrame, QMainWindow, QScrollArea
 
 from napari_nlpca._parallel.progress import compiling
-from napari_nlpca.layers._results import is_preview
+from napari_nlpca._stacks.noise import ClippingWarning
+from napari_nlpca.layers._channels import channel_title
+from napari_nlpca.layers._roles import is_preview
 
 from .controls import Note, button, column, row
 from .jobs import BackgroundJob, Lane, explain, notify_error
@@ -38,7 +41,7 @@ class _Scroll(QScrollArea):  # type: ignore[misc]
 
 
 class _Watcher(QObject):  # type: ignore[misc]
-    """Tells a panel that it was hidden, or taken out of its dock, which is how napari closes it."""
+    """Tells a panel that it was hidden, docked, or undocked, which is how napari closes it."""
 
     def __init__(self, panel: Panel) -> None:
         super().__init__(panel.native)
@@ -50,8 +53,8 @@ class _Watcher(QObject):  # type: ignore[misc]
             return False
         if event.type() == QEvent.Type.Hide and not event.spontaneous():
             panel.on_hidden()
-        elif event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            panel.on_closed()
+        elif event.type() == QEvent.Type.ParentChange:
+            (panel.on_closed if watched.parent() is None else panel.on_docked)()
         return False
 
 
@@ -66,17 +69,19 @@ class Panel(Container[Widget]):
         # which loses the warnings of running jobs, and its layers cannot be compared with `is`.
         self._viewer: Viewer = getattr(viewer, "__wrapped__", viewer)
         self._connections: list[tuple[Any, Callable[..., None]]] = []
-        self._lane = Lane(self.native, self._show_progress)
+        self._lane = Lane(self.native, self._show_progress, self._warn)
         self._lanes = [self._lane]
         self._inputs: Sequence[Layer] = ()
         self._doing = ""
 
         self.status = Note()
+        self.warnings = Note(tooltip="What to keep in mind when you use this image or its result")
+        self.warnings.native.setStyleSheet("border-left: 3px solid #e0a020; padding-left: 2px;")
         self.progress = ProgressBar(tooltip="How far the work is")
-        self.cancel = button("Cancel", "Stop the work. No layer is added.", self._cancel)
+        self.cancel = button("Cancel", "Stop the work. No further layer is added.", self._cancel)
         self._running = row([self.progress, self.cancel])
         self._running.visible = False
-        self._activity = column([self._running, self.status])
+        self._activity = column([self._running, self.status, self.warnings])
 
     def _assemble(self, widgets: Sequence[Widget]) -> None:
         """Lay out `widgets`, and begin to follow the viewer."""
@@ -117,6 +122,24 @@ class Panel(Container[Widget]):
     def on_hidden(self) -> None:
         """The widget went out of sight."""
 
+    def on_docked(self) -> None:
+        self._soon(self._become_tab)
+
+    def _become_tab(self) -> None:
+        """Share one place with our other widgets, which napari would squeeze above this one."""
+        dock = self.native.parent()
+        window = dock.parent() if isinstance(dock, QDockWidget) else None
+        if not isinstance(window, QMainWindow) or window.tabifiedDockWidgets(dock):
+            return
+        for widget in self._viewer.window.dock_widgets.values():
+            other = widget.native.parent() if isinstance(widget, Panel) else dock
+            beside = other is not dock and not (other.isHidden() or other.isFloating())
+            if beside and window.dockWidgetArea(other) == window.dockWidgetArea(dock):
+                window.tabifyDockWidget(other, dock)
+                dock.show()
+                dock.raise_()
+                return
+
     def on_closed(self) -> None:
         self.let_go()
         # napari only drops it, which would leave its deletion to whichever thread collects next.
@@ -153,17 +176,30 @@ class Panel(Container[Widget]):
         QTimer.singleShot(0, lambda: None if self._closed else action())
 
     def _open(self, name: str) -> Any:
-        """Bring up another of our widgets, as a tab beside this one."""
-        dock, widget = self._viewer.window.add_plugin_dock_widget(PLUGIN, name, tabify=True)
+        """Bring up another of our widgets, as a tab beside this one.
+
+        napari knows a dock by its title, and its menus give other titles than scripts get.
+        """
+        window, plugins = self._viewer.window, npe2.PluginManager.instance()
+        in_menus = f"({plugins.get_manifest(PLUGIN).display_name})"
+        docked = window.dock_widgets
+        widget = docked.get(f"{name} {in_menus}", docked.get(f"{name} ({PLUGIN})"))
+        if widget is None and any(w is self and t.endswith(in_menus) for t, w in docked.items()):
+            offered = plugins.get_manifest(PLUGIN).contributions.widgets or ()
+            widget = next(w for w in offered if w.display_name == name).get_callable()(self._viewer)
+            window.add_dock_widget(widget, name=f"{name} {in_menus}")
+        elif widget is None:
+            widget = window.add_plugin_dock_widget(PLUGIN, name)[1]
+        dock = widget.native.parent()
         dock.show()
         dock.raise_()
         return widget
 
     def _layers_changed(self) -> None:
         gone = [layer.name for layer in self._inputs if layer not in self._viewer.layers]
+        self.reset_choices()
         if gone:
             self._stop(f"Stopped, because '{gone[0]}' was removed.")
-        self.reset_choices()
         self._refresh()
 
     def _start(
@@ -183,6 +219,7 @@ class Panel(Container[Widget]):
 
         self._doing, self._inputs = doing, inputs
         self.progress.value = 0
+        self.warnings.say("")
         self._lane.submit(work, finish, self._fail)
         self.cancel.enabled = self._running.visible = True
         self._show_progress()
@@ -203,6 +240,18 @@ class Panel(Container[Widget]):
         self._running.visible = False
         self.status.say(message)
         self._refresh()
+
+    def _warn(self, warning: Warning, subject: Sequence[Layer]) -> None:
+        """Add a job's warning to the note, once."""
+        text, layers = str(warning), subject or self._inputs[:1]
+        if isinstance(warning, ClippingWarning) and layers:
+            # The noise model allows for a dark end that is cut off, and no structure is lost there.
+            text = warning.saturated and (
+                f"{channel_title(layers, warning.channel)}: {warning.saturated}. What was brighter "
+                "is lost, so do not measure intensities there."
+            )
+        if text not in self.warnings.value:
+            self.warnings.say("\n".join(filter(None, [self.warnings.value, text])))
 
     def _cancel(self) -> None:
         self._stop("Cancelled.")

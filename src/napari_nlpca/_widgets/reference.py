@@ -9,10 +9,10 @@ from napari.layers import Image, Layer
 from qtpy.QtWidgets import QHeaderView
 
 from napari_nlpca.layers._geometry import pixels
-from napari_nlpca.layers._results import role
+from napari_nlpca.layers._roles import role
 from napari_nlpca.layers._scores import Scores, score_layers, shown_index
 
-from .controls import Choice, LayerChoice, Note, Table, button, column, form
+from .controls import Choice, LayerChoice, Note, Table, button, form, holding
 from .form import number, number_field
 from .jobs import BackgroundJob
 from .panel import Panel, is_image
@@ -29,8 +29,10 @@ COLUMNS = [
 
 
 def looks_like_reference(layer: Layer) -> bool:
-    """Whether the layer's name says that it is clean."""
-    return any(word in layer.name.casefold() for word in ("reference", "clean", "truth"))
+    """Whether the layer's name says that it is clean, and it is no result of ours."""
+    return role(layer) is None and any(
+        word in layer.name.casefold() for word in ("reference", "clean", "truth")
+    )
 
 
 class CompareWithReference(Panel):
@@ -42,12 +44,12 @@ class CompareWithReference(Panel):
         self.reference = LayerChoice(
             self._viewer.layers,
             is_image,
+            nothing="Choose a clean image",
             label="Reference",
             tooltip="A clean image of the same scene in the same units, such as the mean of many "
             "frames. All other images of its size are scored against it.",
         )
-        for layer in filter(looks_like_reference, self.reference.choices):
-            self.reference.value = layer
+        self._suggest()
         self.frames = Choice(
             label="Frames",
             choices=[("Current frame", "frame"), ("Whole stack", "stack")],
@@ -66,24 +68,39 @@ class CompareWithReference(Panel):
         for position in range(1, len(COLUMNS)):
             mode = QHeaderView.ResizeMode.ResizeToContents
             self.table.horizontalHeader().setSectionResizeMode(position, mode)
-        holder = column([])
-        holder.native.layout().addWidget(self.table)
 
         for control in (self.reference, self.frames, self.data_range):
             control.changed.connect(self._refresh, max_args=0)
+        self.reference.changed.connect(self._forget, max_args=0)
         self._follow(self._viewer.dims.events.point, self._refresh)
         fields = form([self.reference, self.frames, self.data_range])
-        self._assemble([fields, self.run, self.reason, holder, self._activity])
+        self._assemble([fields, self.run, self.reason, holding(self.table), self._activity])
+
+    def _suggest(self) -> None:
+        """Take an image whose name says that it is clean. Any other may be the noisy one."""
+        if self.reference.value is None:
+            named = filter(looks_like_reference, self.reference.choices[:0:-1])
+            self.reference.value = next(named, None)
+
+    def _layers_changed(self) -> None:
+        super()._layers_changed()
+        self._suggest()
+
+    def _forget(self) -> None:
+        if not self.busy:
+            self.scores = {}
+            self.table.fill([])
+            self.status.say("")
 
     def _parts(self) -> dict[Image, tuple[int, ...]]:
         """The reference and the layers that can be scored, each with the index of its part."""
         reference = self.reference.value
         if reference is None:
-            raise ValueError("Open a clean image and the images to score.")
+            raise ValueError("Choose a clean image of the same scene as the reference.")
         data_range = number(self.data_range)
         if data_range is not None and not 0 < data_range < math.inf:
             raise ValueError(f"Range must be above 0; got {data_range:g}.")
-        others = (each for each in self.reference.choices if role(each) != "residual")
+        others = (each for each in self.reference.choices[1:] if role(each) != "residual")
         whole = self.frames.value == "stack"
         indices = {
             layer: () if whole else shown_index(self._viewer, layer)
@@ -115,7 +132,7 @@ class CompareWithReference(Panel):
         names = [layer.name for layer in parts]
         arrays = [(pixels(layer), index) for layer, index in parts.items()]
         data_range = number(self.data_range)
-        left_out = len(self.reference.choices) - len(parts)
+        left_out = len(self.reference.choices[1:]) - len(parts)
 
         def work(job: BackgroundJob) -> Any:
             return score_layers(arrays[0], arrays[1:], data_range, job.progress)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+import re
 from typing import NamedTuple
 
 from napari.layers import Image, Layer
@@ -10,6 +10,7 @@ from napari.layers import Image, Layer
 from napari_nlpca._stacks.axes import Layout
 
 from ._geometry import pixels
+from ._header import header_of
 
 _LETTERS = {
     "time": "T",
@@ -24,6 +25,7 @@ _LETTERS = {
     "col": "X",
     "column": "X",
 }
+GUESS = "which is a guess"
 _NOUNS = {"T": "time point", "Z": "plane", "C": "channel", "S": "colour"}
 
 
@@ -32,6 +34,12 @@ class FoundAxes(NamedTuple):
 
     letters: str
     origin: str
+
+    def for_joint(self, joint: str) -> str:
+        """The letters. As for an array, one guessed outer axis takes the letter in `joint`."""
+        named = joint.upper().replace("S", "")
+        lone = self.origin == GUESS and self.letters.removesuffix("S")[1:] == "YX"
+        return named + self.letters[1:] if lone and named in ("T", "Z", "C") else self.letters
 
 
 def check_image_layer(layer: object) -> Image:
@@ -58,8 +66,10 @@ def find_axes(layer: Layer) -> FoundAxes:
     # napari's own labels are numbers, so some axes may be named and the frame's not.
     if set(named) != {"Q"} and named.endswith("QQ"):
         named = named[:-2] + "YX"
-    for letters in (layer.metadata.get("axes"), named + colour):
-        if _fits(letters, layer) and set(letters) != set("QYX"):
+    stated = layer.metadata.get("axes")
+    stated = stated if isinstance(stated, str) else ""
+    for letters in (stated, named + colour, _once_split(stated, layer)):
+        if letters and _fits(letters, layer) and set(letters) != set("QYX"):
             return FoundAxes(letters.upper(), "as the layer says")
 
     leading = layer.ndim - 2
@@ -67,35 +77,29 @@ def find_axes(layer: Layer) -> FoundAxes:
         return found
     # With no T among several axes, neighbours come from the innermost, as they do for an array.
     guess = "T" if leading == 1 else "Z".rjust(leading, "Q") if leading else ""
-    return FoundAxes(guess + "YX" + colour, "which is a guess" if leading else "")
-
-
-def source_file(layer: Image) -> Path | None:
-    """The file from which the command line would read pixels of the layer's shape, if any."""
-    from napari_nlpca._files import FileError, open_image
-
-    if layer.source.path is None:
-        return None
-    try:
-        shape = open_image(layer.source.path).data.shape
-    except FileError:
-        return None
-    return Path(layer.source.path).resolve() if shape == tuple(pixels(layer).shape) else None
+    return FoundAxes(guess + "YX" + colour, GUESS if leading else "")
 
 
 def describe(layout: Layout) -> str:
     """The layout in words, such as "8 time points, 2 channels" and the size of a frame."""
-    counts = [
-        f"{length:,} {_NOUNS.get(letter, 'frame')}{'s' * (length != 1)}"
-        for letter, length in zip(layout.outer_axes, layout.outer_shape, strict=True)
-    ]
+    counts = map(counted, layout.outer_shape, layout.outer_axes)
     height, width = layout.frame_shape
     return ", ".join([*counts, f"{height} \N{MULTIPLICATION SIGN} {width} pixels"])
 
 
-def _fits(letters: object, layer: Layer) -> bool:
-    if not isinstance(letters, str):
-        return False
+def counted(length: int, letter: str) -> str:
+    """The length of an axis in words, such as "32 planes"."""
+    return f"{length:,} {_NOUNS.get(letter, 'frame')}{'s' * (length != 1)}"
+
+
+def _once_split(stated: str, layer: Layer) -> str:
+    """What is left of `stated` if the layer is one channel of the image that they describe."""
+    if re.search(r" layer \d+$", layer.name) and stated[-1:] != "S":
+        return stated[1:]  # napari's Split Stack takes the first axis, whatever it is
+    return re.sub("[CS]", "", stated.upper(), count=1)
+
+
+def _fits(letters: str, layer: Layer) -> bool:
     try:
         Layout.of(pixels(layer).shape, letters)
     except ValueError:
@@ -105,19 +109,17 @@ def _fits(letters: object, layer: Layer) -> bool:
 
 def _file_axes(layer: Layer) -> FoundAxes | None:
     """napari's TIFF reader drops the axes, so read the header again."""
-    from napari_nlpca._files import FileError, open_image
-
-    if layer.source.path is None:
+    if (source := header_of(layer)) is None:
         return None
-    try:
-        source = open_image(layer.source.path)
-    except FileError:  # another plugin's format, or the file has gone
-        return None
-    named = list(zip(source.axes, source.data.shape, strict=True))
-    shape = tuple(pixels(layer).shape)
-    if source.data.shape != shape:  # readers differ on axes of length 1
-        named = [(letter, length) for letter, length in named if length > 1]
-    if tuple(length for _, length in named) != shape:
-        return None
-    origin = "which is a guess" if "?" in source.stated_axes else "as the file says"
-    return FoundAxes("".join(letter for letter, _ in named), origin)
+    stated = list(zip(source.axes, source.data.shape, strict=True))
+    # Readers differ on axes of length 1, and may give each channel a layer.
+    long = [(letter, length) for letter, length in stated if length > 1]
+    for named in (
+        stated,
+        long,
+        *([p for p in each if p[0] not in "CS"] for each in (stated, long)),
+    ):
+        if tuple(length for _, length in named) == tuple(pixels(layer).shape):
+            origin = GUESS if "?" in source.stated_axes else "as the file says"
+            return FoundAxes("".join(letter for letter, _ in named), origin)
+    return None

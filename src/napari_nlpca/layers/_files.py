@@ -16,7 +16,7 @@ from napari_nlpca._stacks.limits import MAX_FRAMES, check_count
 
 from ._header import address_of
 from ._opening import layer_data
-from ._results import role
+from ._roles import role
 from ._saving import Saving
 
 __all__ = ["SAVE_FILTER", "Saving", "open_layers", "save_layers", "suggested_path"]

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # One slice for every axis of a layer's data, each with its start and stop spelt out.
 Box = tuple[slice, ...]
+# An index or a range of them for each axis that counts frames.
+Frames = tuple[int | range, ...]
 
 
 def pixels(layer: Layer) -> Any:
@@ -49,24 +51,60 @@ def whole(shape: Sequence[int]) -> Box:
     return tuple(slice(0, length) for length in shape)
 
 
-def frame_box(shape: Sequence[int], axes: str, frame: Sequence[int]) -> Box:
-    """The box of one frame, given its index along each axis that counts frames.
-
-    It holds all the channels.
-    """
+def frame_box(shape: Sequence[int], axes: str, frames: Frames) -> Box:
+    """The box of some frames, with all their channels."""
     stepped = [axis for axis, letter in enumerate(axes) if letter not in "YXCS"]
     lengths = tuple(shape[axis] for axis in stepped)
-    if len(frame) != len(stepped) or not all(
-        -length <= index < length for index, length in zip(frame, lengths, strict=True)
-    ):
+
+    def fits(index: int | range, length: int) -> bool:
+        if isinstance(index, range):
+            return index.step == 1 and 0 <= index.start < index.stop <= length
+        return -length <= index < length
+
+    if len(frames) != len(stepped) or not all(map(fits, frames, lengths)):
         raise ValueError(
-            f"frame must be one index for each of the axes {''.join(axes[a] for a in stepped)!r}, "
-            f"whose lengths are {lengths}; got {tuple(frame)}."
+            "frame must be one index, or a range in steps of 1, for each of the axes "
+            f"{''.join(axes[a] for a in stepped)!r}, whose lengths are {lengths}; got {frames}."
         )
     box = list(whole(shape))
-    for axis, index in zip(stepped, frame, strict=True):
-        box[axis] = slice(index % shape[axis], index % shape[axis] + 1)
+    for axis, index in zip(stepped, frames, strict=True):
+        if not isinstance(index, range):
+            index = range(shape[axis])[index:][:1]
+        box[axis] = slice(index.start, index.stop)
     return tuple(box)
+
+
+def same_place(first: Layer, second: Layer) -> bool:
+    """Whether two layers have the same shape and lie on each other pixel for pixel."""
+    if pixels(first).shape != pixels(second).shape or first.ndim != second.ndim:
+        return False
+    return np.allclose(_landmarks(first), _landmarks(second), rtol=1e-12, atol=0)
+
+
+def box_on(part: Layer, image: Layer) -> Box:
+    """The box of `image` that `part` covers pixel for pixel, in all frames if it has fewer axes."""
+    extra = image.ndim - part.ndim
+    if extra >= 0:
+        world = np.pad(_landmarks(part), ((0, 0), (extra, 0)))
+        corner, *ends = np.array([image.world_to_data(point) for point in world])[:, extra:]
+        start, box = np.rint(corner).astype(int).tolist(), list(whole(pixels(image).shape))
+        box[extra : image.ndim] = map(
+            slice, start, np.add(start, pixels(part).shape[: part.ndim]).tolist()
+        )
+        aligned = np.allclose([corner - start, *(ends - corner - np.eye(part.ndim))], 0, atol=1e-4)
+        if aligned and contains(whole(pixels(image).shape), tuple(box)):
+            return tuple(box)
+    raise ValueError(
+        f"'{part.name}' does not lie on '{image.name}' pixel for pixel. Give them the same scale "
+        "and position."
+    )
+
+
+def _landmarks(layer: Layer) -> Any:
+    """Where the first pixel lies in the world, and the next one along each axis."""
+    return np.array(
+        [layer.data_to_world(index) for index in np.eye(layer.ndim + 1, layer.ndim, -1)]
+    )
 
 
 def position(viewer: ViewerModel, layer: Layer) -> list[int]:
@@ -138,6 +176,17 @@ def centre(box: Box, axes: str, side: int) -> Box:
         return slice(start, min(start + side, span.stop))
 
     return tuple(middle(s) if letter in "YX" else s for s, letter in zip(box, axes, strict=True))
+
+
+def nearest_frame(box: Box, axes: str, frame: Box) -> Box:
+    """The frame of `box` that is nearest to `frame`, with all its channels."""
+
+    def nearest(span: slice, wanted: slice) -> slice:
+        start = min(max(wanted.start, span.start), span.stop - 1)
+        return slice(start, start + 1)
+
+    spans = zip(box, frame, axes, strict=True)
+    return tuple(span if letter in "YXCS" else nearest(span, at) for span, at, letter in spans)
 
 
 def contains(outer: Box, inner: Box) -> bool:

@@ -9,24 +9,30 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._noise.model import NoiseModel, cropped
 from napari_nlpca._parallel.progress import Progress
 from napari_nlpca._stacks import bayer as mosaic
 from napari_nlpca._stacks.arrays import Watched
-from napari_nlpca._stacks.axes import Layout
+from napari_nlpca._stacks.axes import ALL, Layout
 from napari_nlpca._stacks.noise import channel_models, frames_of, sample
 
+from ._geometry import Box, centre
+
+# The longest side of the middle of a frame whose noise is mapped, and of the picture of that.
+_FIELD_SIDE, _FIELD_PICTURE = 2048, 256
 _SMALLEST_REACH = 3
 _FAINTEST = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
 class Examination:
-    """One channel's model, and the variance that was measured at some levels."""
+    """One channel's model, the variance that was measured at some levels, and where it is noisy."""
 
     model: NoiseModel
     levels: NDArray[np.float64]
     variances: NDArray[np.float64]
+    #: The noise's standard deviation across the frame that was shown, at a reduced size.
+    field: NDArray[np.float64]
 
     def curve(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """The model's variance, over the measured levels or else its first thousand photons."""
@@ -43,6 +49,34 @@ class Examination:
         rows, cols = (slice(side // 2, side // 2 + 2 * reach + 1) for side in own.shape)
         return np.pad(own, reach)[rows, cols]
 
+    def table(self) -> list[tuple[str, str]]:
+        """What a user would want to know of the noise, as names and figures."""
+        model = self.model
+        rows = [(n.capitalize(), value) for n, value in noise_figures(model) if n != "intercept"]
+        if model.kind != "gaussian":
+            levels, variances = self.curve()
+            for word, end in (("dark", 0), ("bright", -1)):
+                rows.append(
+                    (f"Noise where {word} ({levels[end]:.4g})", f"{variances[end] ** 0.5:.3g}")
+                )
+        picture = self.correlation()
+        middle = len(picture) // 2
+        for way, value in (
+            ("across", picture[middle, middle + 1]),
+            ("down", picture[middle + 1, middle]),
+        ):
+            if abs(value) > _FAINTEST:
+                rows.append((f"Correlation {way}", f"{value:.2f}"))
+        for name, octaves in (("Row noise", model.row_noise), ("Column noise", model.column_noise)):
+            if octaves is not None:  # each octave has half the frequencies of the one before
+                shares = 0.5 ** np.arange(len(octaves))
+                rows.append((name, f"{np.average(octaves**2, weights=shares) ** 0.5:.3g}"))
+        amplitudes = [r[:, -1].max() for r in (model.ripples, model.row_ripples) if r is not None]
+        if amplitudes:
+            rows.append(("Ripple's amplitude", f"{max(amplitudes):.3g}"))
+        ends = zip(("Cut off at", "Saturated at"), model.clip, strict=True)
+        return rows + [(name, f"{limit:g}") for name, limit in ends if limit is not None]
+
 
 def examine(
     image: Any,
@@ -52,13 +86,19 @@ def examine(
     kind: str = "auto",
     draw_mask: Callable[[], NDArray[np.bool_]] | None = None,
     bayer: bool = False,
+    shown: Box,
     progress: Progress,
 ) -> list[Examination]:
-    """For each channel, its `given` model or else a fitted one, and what the image says to it."""
+    """For each channel, its `given` model or else a fitted one, and what the image says to it.
+
+    `shown` is the frame whose noise is mapped.
+    """
     from napari_nlpca._estimation.estimate import measure_variance
     from napari_nlpca._stacks.structured import without_structure
 
     mask = None if draw_mask is None else draw_mask()
+    if mask is not None and 2 < mask.ndim < len(layout.shape):  # it is for each channel's layer
+        mask = np.broadcast_to(mask, layout.shape)
     if mask is not None and not mask.any():
         raise ValueError("The region covers no pixel of the image. Draw or paint on the image.")
     if bayer:
@@ -71,8 +111,27 @@ def examine(
         progress(channel, len(models))
         frames, masks = frames_of(sample(image, layout, channel, mask=mask), bayer=bayer)
         frames = without_structure(frames, model)
-        findings.append(Examination(model, *measure_variance(frames, model, masks=masks)))
+        field = _field(image, layout, channel, shown, model, bayer)
+        findings.append(Examination(model, *measure_variance(frames, model, masks=masks), field))
     return findings
+
+
+def _field(
+    image: Any, layout: Layout, channel: int, shown: Box, model: NoiseModel, bayer: bool
+) -> NDArray[np.float64]:
+    from scipy.ndimage import gaussian_filter
+
+    box, own = centre(shown, layout.axes, _FIELD_SIDE), layout.frame_index(0, channel)
+    index = tuple(
+        of_channel if layout.axes[place] in "CS" else box[place].start
+        for place, of_channel in zip(layout.outer_places, own, strict=True)
+    )
+    rows, cols = (box[layout.axes.index(letter)] for letter in "YX")
+    colour = mosaic.PLANES[0] if bayer else (ALL, ALL)
+    frame = layout.read(image, index, rows, cols)[colour]
+    sigma = np.sqrt(cropped(model, rows, cols).variance(gaussian_filter(frame.astype(float), 2)))
+    step = -(-max(sigma.shape) // _FIELD_PICTURE)
+    return sigma[::step, ::step].copy()
 
 
 def calibrate(flats: Sequence[Any], darks: Any, progress: Progress) -> NoiseModel:
@@ -86,3 +145,15 @@ def calibrate(flats: Sequence[Any], darks: Any, progress: Progress) -> NoiseMode
         Watched(array, level, reading) for array in flats for level in np.ndindex(array.shape[:-3])
     ]
     return calibrate_camera(stacks, Watched(darks, (), reading))
+
+
+def noise_figures(model: NoiseModel) -> list[tuple[str, str]]:
+    """The numbers that define a model, each with its name."""
+    figures: dict[str, float | None] = {"gain": model.gain or None}
+    if model.kind == "gaussian":
+        figures["standard deviation"] = model.intercept**0.5
+    elif model.read_noise is not None:
+        figures |= {"read noise": model.read_noise, "offset": model.offset}
+    elif model.curve is None:
+        figures |= {"speckle contrast": model.contrast or None, "intercept": model.intercept}
+    return [(name, f"{value:.4g}") for name, value in figures.items() if value is not None]

@@ -13,13 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._noise.model import cropped
-from napari_nlpca._parallel.progress import STEPS, Progress, compiling, stage
+from napari_nlpca._parallel.progress import Progress, compiling
 from napari_nlpca._stacks import bayer, tiles
 from napari_nlpca._stacks.arrays import fetch
 from napari_nlpca._stacks.axes import ALL, FrameIndex, Layout
-from napari_nlpca._stacks.plan import Plan
+from napari_nlpca._stacks.blocks import length
+from napari_nlpca._stacks.plan import Plan, blocks_of
+from napari_nlpca._stacks.settings import Settings
 
-from ._geometry import Box, box_shape, centre
+from ._geometry import Box, box_shape, centre, whole
 
 if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
@@ -35,32 +37,17 @@ class Picture:
     box: Box
     pixels: NDArray[Any]
     seconds: float
-    #: The time that the same work would take for each whole frame of one channel.
-    seconds_per_frame: float
+    #: The time that the same work would take for the whole image.
+    seconds_for_all: float
 
 
-def denoise_box(
-    plan: Plan,
-    image: Any,
-    box: Box,
-    *,
-    workers: int | None = None,
-    progress: Progress | None = None,
-) -> NDArray[Any]:
-    """What the full run would put in `box`, reading only the pixels around it."""
-    layout = plan.layout
-    rows, cols = _spans(layout, box)
-    result = np.empty(box_shape(box), plan.dtype)
-    planes = list(_planes(layout, box))
-    for number, (index, inside) in enumerate(planes):
-        report = stage(progress, number * STEPS, (number + 1) * STEPS, len(planes) * STEPS)
-        region = plan.region(image, index, rows, cols, workers=workers, progress=report)
-        result[layout.key(inside)] = region
-    return result
+def affordable(box: Box, settings: Settings, side: int) -> Box:
+    """The middle of `box`, at most `side` wide; less if each pixel costs one of every frame."""
+    return centre(box, str(settings.axes), FIRST_SIDE if set(settings.joint) & set("TZ") else side)
 
 
 def timed_picture(plan: Plan, image: Any, box: Box, progress: Progress) -> Picture:
-    """`denoise_box`, timed. If compiling spoilt the timing, it is done once more."""
+    """`Plan.block`, timed. If compiling spoilt the timing, it is done once more."""
     spoilt = False
 
     def watch(done: int, total: int) -> None:
@@ -70,24 +57,22 @@ def timed_picture(plan: Plan, image: Any, box: Box, progress: Progress) -> Pictu
 
     for _ in range(2):
         spoilt, start = False, time.perf_counter()
-        result = denoise_box(plan, image, box, progress=watch)
+        result = plan.block(image, box, progress=watch)
         seconds = time.perf_counter() - start
         if not spoilt:
             break
 
-    layout = plan.layout
-    worked = sum(1 for _ in _planes(layout, box)) * _worked_area(layout, *_spans(layout, box))
-    frame = _worked_area(layout, *(slice(0, side) for side in layout.frame_shape))
-    return Picture(box, result, seconds, seconds * frame / worked)
+    everything = whole(plan.layout.shape)
+    return Picture(box, result, seconds, seconds * _work(plan, everything) / _work(plan, box))
 
 
 def first_picture(plan: Plan, image: Any, box: Box, progress: Progress) -> tuple[Box, NDArray[Any]]:
-    """A quick stand-in for the middle of `box`: the fastest preset, and no neighbouring frames."""
+    """A quick stand-in for the middle of `box`: the fastest preset, and no other frames."""
     method = type(plan.settings.method)()
-    quick = dataclasses.replace(plan.settings, method=method, preset="fast", neighbors=0)
+    quick = dataclasses.replace(plan.settings, method=method, preset="fast", neighbors=0, joint="")
     middle = centre(box, plan.layout.axes, FIRST_SIDE)
     hasty = dataclasses.replace(plan, settings=quick)
-    return middle, denoise_box(hasty, image, middle, progress=progress)
+    return middle, hasty.block(image, middle, progress=progress)
 
 
 def check_box(
@@ -123,9 +108,9 @@ def in_words(seconds: float) -> str:
     """A duration, no more exact than an estimate deserves."""
     if seconds < 1:
         return "under a second"
-    for unit, length, limit in (("s", 1, 90), ("min", 60, 90 * 60)):
+    for unit, size, limit in (("s", 1, 90), ("min", 60, 90 * 60)):
         if seconds < limit:
-            return f"about {seconds / length:.0f} {unit}"
+            return f"about {seconds / size:.0f} {unit}"
     return f"about {seconds / 3600:.1f} h"
 
 
@@ -140,9 +125,23 @@ def _planes(layout: Layout, box: Box) -> Iterator[tuple[FrameIndex, FrameIndex]]
     return zip(in_image, np.ndindex(box_shape(tuple(outer))), strict=True)
 
 
-def _worked_area(layout: Layout, rows: slice, cols: slice) -> int:
-    """The pixels that go through the method for a region, margins included."""
-    return sum(
-        math.prod(box_shape(tiles.surroundings(*part, layout.frame_shape)))
-        for part in tiles.cover(rows, cols, layout.frame_shape)
-    )
+def _work(plan: Plan, box: Box) -> int:
+    """About how many pixels go through the method for `box`, margins included."""
+    layout, blocks = plan.layout, blocks_of(plan.layout, plan.settings)
+    if blocks is None:
+        around = (
+            tiles.surroundings(*part, layout.frame_shape)
+            for part in tiles.cover(*_spans(layout, box), layout.frame_shape)
+        )
+        area = sum(math.prod(box_shape(each)) for each in around)
+        return area * math.prod(box_shape(box)[axis] for axis in layout.outer_places)
+
+    def along(axis: int, span: slice) -> int:
+        if layout.axes[axis] not in blocks.joint + "YX":
+            return length(span)
+        cores = blocks.cores(axis, span)
+        if layout.axes[axis] in "YX":
+            cores = [slice(max(c.start, span.start), min(c.stop, span.stop)) for c in cores]
+        return sum(length(blocks.widened(axis, core)) for core in cores)
+
+    return math.prod(along(axis, span) for axis, span in enumerate(box))

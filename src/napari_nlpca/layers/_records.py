@@ -23,7 +23,8 @@ from napari.layers import Labels, Layer
 from napari_nlpca._stacks import record as records
 from napari_nlpca._text import check_header
 
-from ._results import RECORD, ROLE, role
+from ._results import channel_record
+from ._roles import RECORD, ROLE, role
 
 FORMAT = "napari-nlpca layers"
 VERSION = 1
@@ -78,7 +79,9 @@ def parted(stored: Mapping[str, Any] | None, count: int) -> list[Making]:
                 return makings * (count // len(makings))
         elif stored is not None:
             check_header(stored, records.FORMAT, records.VERSION)
-            return [Making(_role_in(stored), _channel(stored, n, count)) for n in range(count)]
+            return [
+                Making(_role_in(stored), channel_record(stored, n, count)) for n in range(count)
+            ]
     except (ValueError, TypeError, LookupError, AttributeError):
         pass
     return [Making()] * count
@@ -87,11 +90,3 @@ def parted(stored: Mapping[str, Any] | None, count: int) -> list[Making]:
 def _role_in(record: Mapping[str, Any]) -> str:
     asked = record.get("run", {}).get("request", {})
     return "clusters" if "max_clusters" in {*record, *asked} else "denoised"
-
-
-def _channel(record: Mapping[str, Any], number: int, count: int) -> Mapping[str, Any]:
-    """The record that repeats one of `count` channels, unless they were denoised together."""
-    apart = "C" in record["axes"] and "C" not in record.get("joint", "")
-    if count == 1 or not apart or len(record["noise"]) != count:
-        return record
-    return {**record, "axes": record["axes"].replace("C", ""), "noise": [record["noise"][number]]}

@@ -2,19 +2,66 @@
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from napari.layers import Image, Labels, Layer, Shapes
 from numpy.typing import NDArray
 
-from ._geometry import pixels
+from ._geometry import Box, box_shape, pixels
 
 Mask = NDArray[np.bool_]
 
 _ELLIPSE_CORNERS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Outlines:
+    """The shapes of a layer as polygons on the frames of an image."""
+
+    name: str
+    polygons: Sequence[NDArray[Any]]
+    #: The two axes of a frame in the array's order, and the part of them that holds the shapes.
+    plane: Sequence[int]
+    bounds: Box
+
+    @classmethod
+    def of(cls, shapes: Shapes, image: Image, axes: str) -> Self:
+        """Note where `shapes` lie now. A shape marks the same place in every frame."""
+        plane = sorted(axes.index(letter) for letter in "YX")
+        point = [0.0] * max(shapes.ndim, image.ndim)
+        polygons = [
+            _outline(np.array([_carried(v, shapes, image, point)[plane] for v in vertices]), kind)
+            for vertices, kind in zip(shapes.data, shapes.shape_type, strict=True)
+            if kind not in ("line", "path")
+        ]
+        if not polygons:
+            raise ValueError(f"Draw a rectangle, an ellipse or a polygon in '{shapes.name}'.")
+        corners = np.vstack(polygons).round(6)
+        bounds = tuple(
+            slice(max(math.ceil(along.min()), 0), min(math.floor(along.max()) + 1, length))
+            for along, length in zip(
+                corners.T, np.take(pixels(image).shape, plane).tolist(), strict=True
+            )
+        )
+        if min(box_shape(bounds)) < 1:
+            raise ValueError(f"'{shapes.name}' covers no pixel of the image. Draw on the image.")
+        return cls(shapes.name, polygons, plane, bounds)
+
+    def within(self, box: Box) -> Box:
+        """The frames of `box`, cut to the rectangle around the shapes."""
+        spans = dict(zip(self.plane, self.bounds, strict=True))
+        return tuple(spans.get(axis, span) for axis, span in enumerate(box))
+
+    @cached_property
+    def mask(self) -> Mask:
+        """Which pixels of that rectangle are inside a shape."""
+        corner = [span.start for span in self.bounds]
+        return _filled([polygon - corner for polygon in self.polygons], box_shape(self.bounds))
 
 
 def region_mask(
@@ -30,14 +77,7 @@ def region_mask(
     frame_shape = shape[plane[0]], shape[plane[1]]
 
     if isinstance(region, Shapes):
-        outlines = [
-            _outline(np.array([_carried(v, region, image, point)[plane] for v in vertices]), kind)
-            for vertices, kind in zip(region.data, region.shape_type, strict=True)
-            if kind not in ("line", "path")
-        ]
-        if not outlines:
-            raise ValueError(f"Draw a rectangle, an ellipse or a polygon in '{region.name}'.")
-        return partial(_filled, outlines, frame_shape)
+        return partial(_filled, Outlines.of(region, image, axes).polygons, frame_shape)
 
     labels, corners = pixels(region), np.vstack([np.zeros(image.ndim), np.eye(image.ndim)])
     if tuple(labels.shape) == shape and all(
@@ -69,7 +109,7 @@ def _outline(vertices: NDArray[Any], kind: str) -> NDArray[Any]:
     return vertices.mean(axis=0) + np.column_stack([np.cos(angles), np.sin(angles)]) @ radii
 
 
-def _filled(outlines: Sequence[NDArray[Any]], shape: tuple[int, int]) -> Mask:
+def _filled(outlines: Sequence[NDArray[Any]], shape: tuple[int, ...]) -> Mask:
     from skimage.draw import polygon
 
     mask = np.zeros(shape, bool)

@@ -1,29 +1,35 @@
-"""An order in words: as Python, as a command, and as a paragraph for a paper."""
+"""An order as lines of Python, and as a command."""
 
 from __future__ import annotations
 
 import dataclasses
 import hashlib
+import itertools
 import json
+import os
 import re
 import shlex
-import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import platformdirs
+from napari.layers import Image
 
-from napari_nlpca import __version__
-from napari_nlpca._methods.base import Method, filled
-from napari_nlpca._noise.model import NoiseModel, map_shape, to_dict
+from napari_nlpca._methods.base import Method
+from napari_nlpca._noise.model import NoiseModel, to_dict
 from napari_nlpca._stacks.settings import Settings
 
+from ._geometry import pixels
+from ._header import address_of, header_of
+from ._roles import sources_of
 from ._run import Order
 
-_ESTIMATOR = "Foi et al., doi:10.1109/TIP.2008.2001399"
-_INVERSE = "Mäkitalo and Foi, doi:10.1109/TIP.2012.2202675"
+# What neither cmd nor PowerShell reads as anything but text.
+_PLAIN_ON_WINDOWS = re.compile(r"--[a-z-]+|-o|[\w.][\w.:\\/+-]*", re.ASCII)
+# What PowerShell still reads between double quotes, of which it knows the typographic ones too.
+_LIVE_IN_POWERSHELL = re.compile('[$`"\u201c\u201d\u201e]')
 
 
 def models_folder() -> Path:
@@ -31,15 +37,32 @@ def models_folder() -> Path:
     return platformdirs.user_data_path("napari-nlpca", appauthor=False) / "noise-models"
 
 
-def as_python(order: Order, name: str) -> str:
-    """Lines for napari's console that add the same layers, for the layer called `name`."""
+def as_python(runs: Sequence[tuple[Sequence[str], Order]]) -> str:
+    """Lines for napari's console that add the same layers, for the layers with these names."""
+    body = ["viewer = napari.current_viewer()"]
+    for names, order in runs:
+        body += _python_run(names, order)
+    head = ["import napari"]
+    if any(_given(o.settings.method) or _has_model(o.settings) for _, o in runs):
+        head.append("import napari_nlpca as nl")
+    used = {"show_results"} | {
+        "denoise_channels" if o.stacked else "denoise_layer" for _, o in runs
+    }
+    used |= {"cluster_layer" for _, order in runs if order.labels}
+    head.append(f"from napari_nlpca.layers import {', '.join(sorted(used))}")
+    return "\n".join([*head, "", *body, ""])
+
+
+def _python_run(names: Sequence[str], order: Order) -> list[str]:
     settings = order.settings
-    noise = [_python_noise(each) for each in _each(settings.noise)]
-    shared = [f"axes={order.layout.axes!r}"]
+    noise = [_python_noise(each) for each in each_noise(settings)]
+    shared = [f"axes={order.layout.axes[order.stacked :]!r}"]
     if noise:
         shared.append("noise=noise")
     if order.frame:
         shared.append(f"frame={order.frame[0] if len(order.frame) == 1 else order.frame!r}")
+    if order.region:
+        shared.append(f"region=viewer.layers[{order.region.name!r}]")
 
     given = _given(settings.method)
     method = f"nl.{type(settings.method).__name__}({', '.join(_pairs(given))})"
@@ -47,111 +70,97 @@ def as_python(order: Order, name: str) -> str:
     if order.store is not None:
         own.append(f"out={str(order.store)!r}")
     labelling = [] if order.max_clusters is None else [f"max_clusters={order.max_clusters}"]
+    if "Z" in settings.joint:
+        labelling.append("joint='Z'")
     if order.labels_store is not None:
         labelling.append(f"out={str(order.labels_store)!r}")
 
-    body = ["viewer = napari.current_viewer()", f"layer = viewer.layers[{name!r}]"]
+    found = ", ".join(f"viewer.layers[{name!r}]" for name in names)
+    source, function = (
+        ("layers", "denoise_channels") if order.stacked else ("layer", "denoise_layer")
+    )
+    lines = [f"{source} = [{found}]" if order.stacked else f"{source} = {found}"]
     if noise:
-        body.append(f"noise = {noise[0] if len(noise) == 1 else '[' + ', '.join(noise) + ']'}")
-    body.append(f"denoised = viewer.add_layer(denoise_layer(layer, {', '.join(own + shared)}))")
+        lines.append(f"noise = {noise[0] if len(noise) == 1 else '[' + ', '.join(noise) + ']'}")
+    lines += [f"denoised = {function}({source}, {', '.join(own + shared)})"]
+    lines += ["show_results(viewer, denoised)"]
     if order.labels:
-        arguments = ", ".join(labelling + shared)
-        body.append(f"clusters = viewer.add_layer(cluster_layer(layer, {arguments}))")
-
-    head = ["import napari"]
-    if given or any(text.startswith("nl.") for text in noise):
-        head.append("import napari_nlpca as nl")
-    head.append(f"from napari_nlpca.layers import {'cluster_layer, ' * order.labels}denoise_layer")
-    return "\n".join([*head, "", *body, ""])
+        lines += [f"clusters = cluster_layer({source}, {', '.join(labelling + shared)})"]
+        lines += ["show_results(viewer, clusters)"]
+    return lines
 
 
-def as_command(order: Order, path: Path) -> str:
-    """The command that does the same to every frame of the file at `path`, writing beside it."""
+def source_file(layers: Sequence[Image], axes: str) -> tuple[Path, str] | None:
+    """The file in which the command finds just these pixels, and `axes` in that file's order."""
+    first = layers[0]
+    address, header = address_of(first), header_of(first)
+    if sources_of(first) or address is None or header is None or len(address.paths) > 1:
+        return None
+    shape, letters = list(pixels(first).shape), list(axes)
+    if len(layers) > 1 and (along := re.search("[CS]", header.axes)):
+        shape.insert(along.start(), len(layers))
+        letters.insert(along.start(), letters.pop(0))
+    if tuple(shape) != header.data.shape or len(letters) != len(shape):
+        return None
+    from napari_nlpca._files import FileError, open_image
+
+    try:
+        alone = open_image(address.paths[0]).files == header.files and not address.image
+    except FileError:  # it holds several images
+        return None
+    return (Path(address.paths[0]).resolve(), "".join(letters)) if alone else None
+
+
+def as_command(order: Order, path: Path, axes: str | None) -> str:
+    """The command that does the same to all of the file at `path`, writing new files beside it."""
     settings = order.settings
-    stem = re.sub(r"(\.ome)?\.\w+$", "", path.name)
     suffix = ".ome.tif" if order.store is None else ".ome.zarr"
-    words = ["nlpca", "denoise", _operand(path)]
-    words += ["-o", _operand(path.with_name(f"{stem}_denoised{suffix}"))]
-    words += ["--method", settings.method.name, "--axes", order.layout.axes]
+    words = ["nlpca", "denoise", _operand(path), "-o", _free_name(path, "denoised", suffix)]
+    words += ["--method", settings.method.name, *(["--axes", axes] if axes else [])]
     for name, value in _chosen(settings).items():
         flag = f"--{name.replace('_', '-')}"
         words += [flag] if value is True else [flag, str(value)]
     for name, value in _given(settings.method).items():
         words += ["--set", f"{name}={value!r}"]
-    for noise in _each(settings.noise):
+    for noise in each_noise(settings):
         words += ["--noise", str(_kept(noise)) if isinstance(noise, NoiseModel) else repr(noise)]
     if order.labels:
-        words += ["--labels", _operand(path.with_name(f"{stem}_clusters{suffix}"))]
+        words += ["--labels", _free_name(path, "clusters", suffix)]
         if order.max_clusters is not None:
             words += ["--max-clusters", str(order.max_clusters)]
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+    return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))
 
 
-def as_methods_text(order: Order, estimated: Sequence[NoiseModel] = ()) -> str:
-    """A paragraph for a paper. `estimated` are the models that a run of `order` found."""
-    settings = order.settings
-    method = settings.method
-    values = _given(filled(method, settings.preset)).items()
-    listed = ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in values)
-    sentences = [
-        f"Images were denoised with {method.title} ({method.citation.rstrip('.')}, "
-        f"doi:{method.doi}) as implemented in napari-nlpca {__version__}, with the "
-        f"'{settings.preset}' preset ({listed}) and a strength of {settings.strength:g}."
-    ]
-
-    models = [
-        each if isinstance(each, NoiseModel) else NoiseModel.gaussian(each)
-        for each in _each(settings.noise)
-    ] or list(estimated)
-    how = "estimated from the images" if settings.noise is None else "set beforehand"
-    apart = ", for each channel," if order.layout.channels > 1 else ""
-    found = "; ".join(map(_noise_in_words, models))
-    sentences.append(
-        f"The noise model was {how}{apart}".rstrip(",") + (f": {found}." if found else ".")
-    )
-    if any(model.kind == "poisson-gaussian" for model in models):
-        fitted = f"The fit followed {_ESTIMATOR}. " if settings.noise is None else ""
-        sentences.append(
-            f"{fitted}The variance was stabilised with the generalised Anscombe transform and "
-            f"restored with its unbiased inverse ({_INVERSE})."
-        )
-    if settings.neighbors:
-        sentences.append(
-            f"Each frame was fused with up to {settings.neighbors} frame(s) on each side."
-        )
-    elif order.layout.frames > 1:
-        sentences.append("Each frame was processed on its own.")
-    if settings.bayer:
-        sentences.append("The four planes of the colour mosaic were denoised separately.")
-    if settings.hot_pixels:
-        sentences.append("Hot pixels were replaced before denoising.")
-    rounded = ", in the input's data type" if settings.dtype == "same" else ""
-    sentences.append(f"Intensities were kept in their original units{rounded}.")
-    return " ".join(sentences)
+def shell_for(command: str) -> str:
+    """Where `command` can be pasted."""
+    return "PowerShell" if sys.platform == "win32" and re.search("[`%]", command) else "a terminal"
 
 
-def noise_figures(model: NoiseModel) -> list[tuple[str, str]]:
-    """The numbers of a model, each with its name."""
-    figures: dict[str, float | None] = {"gain": model.gain or None}
-    if model.kind == "gaussian":
-        figures["standard deviation"] = model.intercept**0.5
-    elif model.read_noise is not None:
-        figures |= {"read noise": model.read_noise, "offset": model.offset}
-    elif model.curve is None:
-        figures |= {"speckle contrast": model.contrast or None, "intercept": model.intercept}
-    return [(name, f"{value:.4g}") for name, value in figures.items() if value is not None]
+def _quoted_for_windows(word: str) -> str:
+    """`word` as both cmd and PowerShell read it, where there is such a spelling.
+
+    For $, ` and % there is none. PowerShell's is given, which cmd misreads but does not run.
+    """
+    if _PLAIN_ON_WINDOWS.fullmatch(word):
+        return word
+    escaped = _LIVE_IN_POWERSHELL.sub(r"`\g<0>", word)
+    return '"' + re.sub(r"\\+$", r"\g<0>\g<0>", escaped) + '"'  # else \" would be a quote
 
 
-def _noise_in_words(model: NoiseModel) -> str:
-    kind = {
-        "gaussian": "Gaussian noise",
-        "poisson-gaussian": "Poisson-Gaussian noise",
-        "speckle": "speckle",
-    }.get(model.kind, "noise whose variance is a smooth function of the intensity")
-    figures = ", ".join(" ".join(pair) for pair in noise_figures(model))
-    correlated = "" if model.correlation is None else "spatially correlated "
-    maps = "" if map_shape(model) is None else " with per-pixel calibration maps"
-    return f"{correlated}{kind}{f' ({figures})' if figures else ''}{maps}"
+def _free_name(source: Path, what: str, suffix: str) -> str:
+    stem = re.sub(r"(\.ome)?\.\w+$", "", source.name)
+    names = (f"{stem}_{what}{f'_{n}' if n > 1 else ''}{suffix}" for n in itertools.count(1))
+    return _operand(next(p for p in map(source.with_name, names) if not os.path.lexists(p)))
+
+
+def each_noise(settings: Settings) -> tuple[float | NoiseModel, ...]:
+    """The sigmas or models that were given."""
+    noise = settings.noise
+    return () if noise is None else noise if isinstance(noise, tuple) else (noise,)
+
+
+def _has_model(settings: Settings) -> bool:
+    return any(isinstance(each, NoiseModel) for each in each_noise(settings))
 
 
 def _given(method: Method) -> dict[str, Any]:
@@ -171,10 +180,6 @@ def _chosen(settings: Settings) -> dict[str, Any]:
 
 def _pairs(values: dict[str, Any]) -> list[str]:
     return [f"{name}={value!r}" for name, value in values.items()]
-
-
-def _each(noise: Any) -> tuple[float | NoiseModel, ...]:
-    return () if noise is None else noise if isinstance(noise, tuple) else (noise,)
 
 
 def _python_noise(noise: float | NoiseModel) -> str:

@@ -4,22 +4,26 @@ from __future__ import annotations
 
 import dataclasses
 import weakref
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
 from numpy.typing import NDArray
 
+from ._colours import label_colours
 from ._geometry import Box, appearance, placement
 from ._header import inherited
-from ._run import Outcome, label_levels, labels_record
+from ._names import shared_name
+from ._pictures import drawn_as
+from ._roles import RECORD, ROLE, note_sources
+from ._run import Outcome, labels_record
 
 if TYPE_CHECKING:
     from napari_nlpca._labels.table import Clusters
 
-RECORD = "napari-nlpca"
-ROLE = "napari-nlpca role"
 LABELS_OPACITY = 0.4
+_THUMBNAIL = 32  # napari's, in pixels
 
 
 @dataclasses.dataclass
@@ -32,6 +36,10 @@ class Clustering:
     axes: str
     #: Whether the user has painted on the layer, which another number of clusters would undo.
     edited: bool = False
+    #: Whether the user has merged clusters or chosen another number of them.
+    adjusted: bool = False
+    #: The name under which we showed the layer.
+    name: str = ""
 
     def note_edit(self) -> None:
         self.edited = True
@@ -40,83 +48,82 @@ class Clustering:
 _CLUSTERINGS: weakref.WeakKeyDictionary[Layer, Clustering] = weakref.WeakKeyDictionary()
 
 
-def is_result(layer: Layer) -> bool:
-    """Whether we made `layer`."""
-    return RECORD in layer.metadata
-
-
-def role(layer: Layer) -> str | None:
-    """What `layer` is, if we made it: "denoised", "residual", "clusters" or "preview"."""
-    return layer.metadata.get(ROLE) if is_result(layer) else None
-
-
-def is_preview(layer: Layer) -> bool:
-    """Whether `layer` is one of our passing previews."""
-    return role(layer) == "preview"
-
-
 def clustering_of(layer: Layer) -> Clustering | None:
     """The clusters behind a Labels layer that we made."""
     return _CLUSTERINGS.get(layer)
 
 
-def denoised_layer(source: Image, outcome: Outcome) -> Image:
-    """The denoised image, drawn like its source."""
-    what = f"denoised ({outcome.plan.settings.method.title})"
-    keywords = _keywords(source, outcome, what, "denoised", outcome.plan.record())
-    layer = Image(**_data(outcome.denoised), **keywords, **appearance(source))
-    layer.contrast_limits_range = source.contrast_limits_range
-    return layer
+def channel_record(record: Mapping[str, Any], number: int, count: int) -> Mapping[str, Any]:
+    """The record that repeats one of `count` channels, unless they were denoised together."""
+    apart = "C" in record["axes"] and "C" not in record.get("joint", "")
+    if count == 1 or not apart or len(record["noise"]) != count:
+        return record
+    return {**record, "axes": record["axes"].replace("C", ""), "noise": [record["noise"][number]]}
 
 
-def residual_layer(source: Image, outcome: Outcome) -> Image:
+def denoised_layers(sources: Sequence[Image], outcome: Outcome) -> list[Image]:
+    """The denoised image for each of its sources, drawn like it."""
+    what, layers = f"denoised ({outcome.plan.settings.method.title})", []
+    for number, source in enumerate(sources):
+        record = channel_record(outcome.plan.record(), number, len(sources))
+        levels = [level[number] if outcome.order.stacked else level for level in outcome.denoised]
+        keywords = _keywords([source], outcome, what, "denoised", record)
+        layer = Image(**levels_data(levels), **keywords, **appearance(source))
+        layer.contrast_limits_range = source.contrast_limits_range
+        note_sources(layer, [source])
+        keep_thumbnail(layer)
+        layers.append(layer)
+    return layers
+
+
+def residual_layers(sources: Sequence[Image], outcome: Outcome) -> list[Image]:
     """What was removed, in greys about zero that span three times the noise each way."""
-    what = f"residual ({outcome.plan.settings.method.title})"
-    level = float(np.mean(source.contrast_limits))
-    reach = 3 * max(float(model.variance(level)) for model in outcome.plan.models) ** 0.5 or 1.0
-    layer = Image(
-        **_data(
-            [_without_alpha(level) for level in outcome.residual]
-            if source.rgb
-            else outcome.residual
-        ),
-        **_keywords(source, outcome, what, "residual", outcome.plan.record()),
-        rgb=source.rgb,
-        contrast_limits=(-reach, reach),
-    )
-    layer.contrast_limits_range = (-4 * reach, 4 * reach)
-    return layer
+    what, layers = f"residual ({outcome.plan.settings.method.title})", []
+    for number, source in enumerate(sources):
+        record = channel_record(outcome.plan.record(), number, len(sources))
+        levels, models = outcome.residual, outcome.plan.models
+        if outcome.order.stacked:
+            levels, models = [level[number] for level in levels], models[number : number + 1]
+        elif source.rgb:  # Nothing is removed from alpha, and an alpha of 0 would hide the rest.
+            levels = [level[..., :3] for level in levels]
+        middle = float(np.mean(source.contrast_limits))
+        reach = 3 * max(float(model.variance(middle)) for model in models) ** 0.5 or 1.0
+        layer = Image(
+            **levels_data(levels),
+            **_keywords([source], outcome, what, "residual", record),
+            rgb=source.rgb,
+            contrast_limits=(-reach, reach),
+        )
+        layer.contrast_limits_range = (-4 * reach, 4 * reach)
+        note_sources(layer, [source])
+        keep_thumbnail(layer)
+        layers.append(layer)
+    return layers
 
 
-def labels_layer(source: Image, outcome: Outcome) -> Labels:
+def labels_layer(sources: Sequence[Image], outcome: Outcome) -> Labels:
     """The clusters, faint enough for the image to show through."""
     order = outcome.order
     assert outcome.clusters is not None
     clustering = Clustering(outcome.clusters, *order.sliced)
     record = labels_record(outcome.plan, order.max_clusters)
     layer = Labels(
-        **_data(outcome.labels),
-        **_keywords(source, outcome, "clusters", "clusters", record),
+        **levels_data(outcome.labels),
+        **_keywords(sources, outcome, "clusters", "clusters", record),
         features=outcome.clusters.features,
         opacity=LABELS_OPACITY,
+        colormap=label_colours(outcome.clusters.features),
     )
+    layer.metadata["axes"] = clustering.axes
     layer.events.paint.connect(clustering.note_edit)
+    note_sources(layer, sources)
     _CLUSTERINGS[layer] = clustering
     return layer
 
 
-def set_cluster_count(layer: Labels, count: int) -> None:
-    """Show `count` clusters in a layer that `labels_layer` made."""
-    clustering = _CLUSTERINGS[layer]
-    clustering.clusters = clustering.clusters.merged(count)
-    layer.data = _data(label_levels(clustering.clusters, clustering.shape, clustering.axes))["data"]
-    layer.features = clustering.clusters.features
-    layer.metadata[RECORD] = layer.metadata[RECORD] | {"max_clusters": count}
-
-
 def preview_layer(source: Image, box: Box, block: NDArray[Any], record: dict[str, Any]) -> Image:
     """A layer that covers `box` of `source` with `block`."""
-    return Image(
+    layer = Image(
         block,
         name=f"{source.name} preview",
         metadata={RECORD: record, ROLE: "preview"},
@@ -124,6 +131,26 @@ def preview_layer(source: Image, box: Box, block: NDArray[Any], record: dict[str
         **placement(source, box),
         **appearance(source),
     )
+    note_sources(layer, [source])
+    keep_thumbnail(layer)
+    return layer
+
+
+def keep_thumbnail(layer: Image) -> None:
+    """Draw the thumbnail of a colour layer, which napari leaves white if floats exceed 1."""
+    if layer.rgb and layer.dtype.kind == "f":
+        layer.events.thumbnail.connect(_draw_thumbnail, position="first")
+        layer.events.thumbnail()
+
+
+def _draw_thumbnail(event: Any) -> None:
+    layer = event.source
+    level = layer.data[-1] if layer.multiscale else layer.data
+    step = max(max(level.shape[-3:-1]) // _THUMBNAIL, 1)
+    small = np.asarray(level[(*[0] * (len(level.shape) - 3), *[slice(None, None, step)] * 2)])
+    rows, cols = (np.arange(0, n, max(small.shape[:2]) / _THUMBNAIL) for n in small.shape[:2])
+    with layer.events.thumbnail.blocker():
+        layer.thumbnail = drawn_as(layer, small[np.ix_(rows.astype(int), cols.astype(int))])
 
 
 def move_preview(
@@ -133,16 +160,6 @@ def move_preview(
     preview.data = block
     preview.metadata[RECORD] = record
     _place(preview, placement(source, box))
-
-
-def become(preview: Image, result: Image) -> None:
-    """Turn `preview` into a twin of `result`, a single-scale layer on the same source."""
-    preview.data = result.data
-    _place(preview, placement(result))
-    match_appearance(preview, result)
-    preview.contrast_limits_range = result.contrast_limits_range
-    preview.metadata, preview.visible = result.metadata, True
-    preview.name = result.name
 
 
 def _place(layer: Image, keywords: dict[str, Any]) -> None:
@@ -160,25 +177,24 @@ def match_appearance(preview: Image, source: Image) -> None:
             setattr(preview, name, getattr(source, name))
 
 
-def _data(levels: list[Any]) -> dict[str, Any]:
+def levels_data(levels: list[Any]) -> dict[str, Any]:
+    """A layer's keywords for one array, or for the levels of a pyramid."""
     return {"data": levels if len(levels) > 1 else levels[0], "multiscale": len(levels) > 1}
 
 
-def _without_alpha(colours: Any) -> Any:
-    """Nothing is removed from alpha, and an alpha of 0 would hide the rest."""
-    return colours[..., :3]
-
-
 def _keywords(
-    source: Image, outcome: Outcome, what: str, kind: str, record: dict[str, Any]
+    sources: Sequence[Image], outcome: Outcome, what: str, kind: str, record: Mapping[str, Any]
 ) -> dict[str, Any]:
-    order = outcome.order
-    metadata: dict[str, Any] = {RECORD: record, ROLE: kind, "source": source.name}
-    metadata |= inherited(source)
-    name = f"{source.name} {what}"
-    if kind != "clusters":
-        metadata["axes"] = order.layout.axes
+    order, origin = outcome.order, shared_name([source.name for source in sources])
+    metadata: dict[str, Any] = {RECORD: record, ROLE: kind, "source": origin}
+    metadata |= inherited(sources[0]) | {"axes": order.layout.axes[order.stacked :]}
+    name = f"{origin} {what}"
     if order.frame:
-        metadata["frame"] = order.frame
-        name += f" frame {', '.join(map(str, order.frame))}"
-    return {"name": name, "metadata": metadata, **placement(source, order.box)}
+        ends = [(i.start, i.stop - 1) if isinstance(i, range) else i for i in order.frame]
+        texts = ("{}-{}".format(*each) if isinstance(each, tuple) else str(each) for each in ends)
+        metadata["frame"] = tuple(ends)
+        name += f" frame{'s' * any(isinstance(i, range) for i in order.frame)} {', '.join(texts)}"
+    if order.region:
+        name += f" in {order.region.name}"
+    box = order.box[order.stacked :]
+    return {"name": name, "metadata": metadata, **placement(sources[0], box)}

@@ -5,25 +5,28 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from napari.layers import Image
+from napari.layers import Image, Shapes
 
 from napari_nlpca._labels.run import check_channels, find_clusters
 from napari_nlpca._labels.table import Clusters
+from napari_nlpca._noise.model import cropped
 from napari_nlpca._parallel.progress import Progress, stage
-from napari_nlpca._stacks.arrays import as_image, fetch
+from napari_nlpca._stacks.arrays import fetch
 from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.limits import TooLargeError, fits_in_memory
 from napari_nlpca._stacks.plan import Plan, checked_layout, result_dtype
 from napari_nlpca._stacks.settings import Settings
 
-from ._geometry import Box, box_shape, frame_box, pixels, whole
+from ._channels import image_of
+from ._geometry import Box, Frames, box_shape, frame_box, nearest_frame, whole
 from ._header import calibration
-from ._preview import check_box, denoise_box
+from ._preview import check_box
+from ._regions import Outlines
 
 if TYPE_CHECKING:
     from napari_nlpca._files.draft import Draft
@@ -49,7 +52,10 @@ class Order:
     scale: tuple[float, ...]
     units: tuple[str | None, ...]
     rgb: bool
-    frame: tuple[int, ...] | None = None
+    #: Whether the first axis counts layers, each of which is one channel.
+    stacked: bool = False
+    frame: Frames | None = None
+    region: Outlines | None = None
     denoised: bool = True
     residual: bool = False
     labels: bool = False
@@ -58,18 +64,26 @@ class Order:
     labels_store: Path | None = None
 
     @classmethod
-    def of(cls, layer: Image, settings: Settings, **wishes: Any) -> Self:
-        """Check, without reading a pixel, that this can be done to `layer`."""
-        image = as_image(pixels(layer), f"The layer '{layer.name}'")
+    def of(
+        cls,
+        layers: Sequence[Image],
+        settings: Settings,
+        region: Shapes | None = None,
+        **wishes: Any,
+    ) -> Self:
+        """Check, without reading a pixel, that this can be done to a layer or to channel layers."""
+        image, first, stacked = image_of(layers), layers[0], len(layers) > 1
         layout = checked_layout(image, settings)
-        scale, units = calibration(layer, layout.axes)
+        scale, units = calibration(first, layout.axes[stacked:])
         order = cls(
             image=image,
             settings=settings,
             layout=layout,
-            scale=scale,
-            units=units,
-            rgb=layer.rgb,
+            scale=(1.0,) * stacked + scale,
+            units=(None,) * stacked + units,
+            rgb=first.rgb,
+            stacked=stacked,
+            region=None if region is None else Outlines.of(region, first, layout.axes[stacked:]),
             **wishes,
         )
         if order.labels:
@@ -80,16 +94,22 @@ class Order:
     @property
     def box(self) -> Box:
         """The part of the image that the results cover."""
-        shape = self.layout.shape
-        return (
-            whole(shape) if self.frame is None else frame_box(shape, self.layout.axes, self.frame)
-        )
+        shape, axes = self.layout.shape, self.layout.axes
+        box = whole(shape) if self.frame is None else frame_box(shape, axes, self.frame)
+        if self.region is None:
+            return box
+        return box[: self.stacked] + self.region.within(box[self.stacked :])
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the results cover all of the image."""
+        return self.box == whole(self.layout.shape)
 
     @property
     def sliced(self) -> tuple[tuple[int, ...], str]:
-        """The shape and the axes of the results as napari counts them: RGB is no axis."""
-        count = len(self.layout.axes) - self.rgb
-        return box_shape(self.box)[:count], self.layout.axes[:count]
+        """The shape and the axes of each result layer as napari counts them: RGB is no axis."""
+        own = slice(self.stacked, len(self.layout.axes) - self.rgb)
+        return box_shape(self.box)[own], self.layout.axes[own]
 
     def check_memory(self) -> None:
         """Refuse results that would not fit in memory."""
@@ -115,25 +135,32 @@ class Outcome:
     plan: Plan
     denoised: list[Any]
     residual: list[Any]
-    labels: list[Any]
-    clusters: Clusters | None
+    labels: list[Any] = dataclasses.field(default_factory=list)
+    clusters: Clusters | None = None
 
     def check(self, frame: Box) -> ResidualCheck:
-        """The verdict on what was removed from one of the frames."""
-        return check_box(self.plan, self.order.image, frame, self.denoised[0], self.order.box)
+        """The verdict on what was removed from the frame that is nearest to `frame`."""
+        order = self.order
+        judged = nearest_frame(order.box, order.layout.axes, frame)
+        return check_box(self.plan, order.image, judged, self.denoised[0], order.box)
 
 
 def carry_out(
-    order: Order, *, workers: int | None = None, progress: Progress | None = None
+    order: Order,
+    *,
+    workers: int | None = None,
+    progress: Progress | None = None,
+    before_labels: Callable[[Outcome], object] | None = None,
 ) -> Outcome:
-    """Make what was ordered. If that fails or is stopped, no store is left behind."""
+    """Make what was ordered. What fails or is stopped leaves no store behind.
+
+    `before_labels` is given the images as soon as they are ready.
+    """
     split = _STEPS * (1 - _LABELS_SHARE * order.labels) * order.denoised
     denoising, labelling = stage(progress, 0, split, _STEPS), stage(progress, split, _STEPS, _STEPS)
-    box, axes = order.box, order.layout.axes
+    axes = order.layout.axes
     label_axes = [axis for axis, letter in enumerate(axes) if letter not in "CS"]
     dtype = result_dtype(order.image, order.settings)
-    denoised: Any = None
-    clusters = None
 
     with (
         _draft(order, order.store, list(range(len(axes))), dtype) as draft,
@@ -141,38 +168,48 @@ def carry_out(
     ):
         waiting = stage(progress, 0, 0, _STEPS)
         plan = Plan.of(order.image, order.settings, workers=workers, progress=waiting)
-        if order.denoised:
-            denoised = np.empty(box_shape(box), dtype) if draft is None else draft.pixels
-            if order.frame is None:
-                plan.run(order.image, denoised, workers=workers, progress=denoising)
-            else:
-                denoised[...] = denoise_box(
-                    plan, order.image, box, workers=workers, progress=denoising
-                )
-        noisy = order.image if order.frame is None else np.asarray(fetch(order.image, box))
-        if order.labels:
-            # napari imports these for its first Labels layer, which would stall the window.
-            import pandas  # noqa: F401
-            import skimage.color.colorconv  # noqa: F401
+        denoised = _denoised(order, plan, draft, workers, denoising) if order.denoised else None
+        noisy = order.image if order.is_whole else lazily(order.image, axes=axes)[order.box]
+        residual = _residual(noisy, denoised, plan) if order.residual else None
+        outcome = Outcome(order, plan, pyramid(denoised, axes), pyramid(residual, axes))
+        if before_labels is not None:
+            before_labels(outcome)
+        if not order.labels:
+            return outcome
 
-            clusters = find_clusters(
-                noisy,
-                noise=plan.models,
-                axes=axes,
-                max_clusters=order.max_clusters,
-                out=None if labels_draft is None else labels_draft.pixels,
-                workers=workers,
-                progress=labelling,
+        # napari imports these for its first Labels layer, which would stall the window.
+        import pandas  # noqa: F401
+        import skimage.color.colorconv  # noqa: F401
+
+        rows, cols = (order.box[axes.index(letter)] for letter in "YX")
+        clusters = find_clusters(
+            noisy,
+            noise=[cropped(model, rows, cols) for model in plan.models],
+            axes=axes,
+            max_clusters=order.max_clusters,
+            joint=order.settings.joint,
+            out=None if labels_draft is None else labels_draft.pixels,
+            workers=workers,
+            progress=labelling,
+        )
+        if labels_draft is not None:
+            clusters = clusters.stored_in(
+                labels_draft.finish(labels_record(plan, order.max_clusters))
             )
-            if labels_draft is not None:
-                stored = labels_draft.finish(labels_record(plan, order.max_clusters))
-                clusters = clusters.stored_in(stored)
-        if draft is not None:
-            denoised = lazily(draft.finish(plan.record()), plan.chunks)
+    return dataclasses.replace(
+        outcome, labels=label_levels(clusters, *order.sliced), clusters=clusters
+    )
 
-    residual = _residual(noisy, denoised, plan) if order.residual else None
-    labels = [] if clusters is None else label_levels(clusters, *order.sliced)
-    return Outcome(order, plan, pyramid(denoised, axes), pyramid(residual, axes), labels, clusters)
+
+def _denoised(
+    order: Order, plan: Plan, draft: Draft | None, workers: int | None, progress: Progress
+) -> Any:
+    out = np.empty(box_shape(order.box), plan.dtype) if draft is None else draft.pixels
+    if order.is_whole:
+        plan.run(order.image, out, workers=workers, progress=progress)
+    else:
+        plan.block(order.image, order.box, out=out, workers=workers, progress=progress)
+    return out if draft is None else lazily(draft.finish(plan.record()), plan.chunks)
 
 
 def label_levels(clusters: Clusters, shape: tuple[int, ...], axes: str) -> list[Any]:
@@ -185,7 +222,7 @@ def label_levels(clusters: Clusters, shape: tuple[int, ...], axes: str) -> list[
     lookup = math.prod(shape) > _EAGER_LABELS
     labels = clusters.lazy_labels if lookup else clusters.labels
     if not isinstance(labels, np.ndarray):
-        labels = lazily(labels, [_COARSEST if a in "YX" else 1 for a in axes if a not in "CS"])
+        labels = lazily(labels, axes="".join(letter for letter in axes if letter not in "CS"))
     labels = labels.astype(np.uint8)
     if labels.shape != shape:
         spread = labels[tuple(None if letter in "CS" else slice(None) for letter in axes)]
@@ -200,12 +237,17 @@ def labels_record(plan: Plan, max_clusters: int | None) -> dict[str, Any]:
     return {key: record[key] for key in kept} | {"max_clusters": max_clusters}
 
 
-def lazily(array: Any, chunks: Any) -> Any:
-    """`array` as a dask array, of which napari reads only what it shows."""
+def lazily(array: Any, chunks: Any = None, *, axes: str = "") -> Any:
+    """`array` as a dask array, of which napari reads only what it shows.
+
+    Given `axes` and no `chunks`, it is only made fit to be cut without being read.
+    """
     import dask.array as da
 
-    if isinstance(array, da.Array):
+    if isinstance(array, da.Array) or (chunks is None and isinstance(array, np.ndarray)):
         return array
+    if chunks is None:
+        chunks = [{"Y": _COARSEST, "X": _COARSEST, "S": -1}.get(letter, 1) for letter in axes]
     meta = np.empty((0,) * len(array.shape), array.dtype)
     return da.from_array(array, chunks, name=False, fancy=False, meta=meta)
 
