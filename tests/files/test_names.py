@@ -112,6 +112,22 @@ def test_a_plate_gives_an_image_for_each_site_that_names_it(tmp_path, pixels, im
     assert find_entries(tmp_path)[2].name == "p_B03_s1_w1"
 
 
+def test_yokogawas_own_files_give_the_steps(tmp_path, pixels):
+    space, records = 'xmlns:b="http://www.yokogawa.co.jp/BTS/BTSSchema/1.0"', ""
+    for t, z in np.ndindex(2, 3):
+        name = f"a_D08_T000{t + 1}F001L01A01Z0{z + 1}C02.tif"
+        tifffile.imwrite(tmp_path / name, pixels(8, 9))
+        time = f"2023-09-18T13:0{5 * t}:0{z}+02:00"
+        records += f'<b:Record b:Ch="2" b:Z="{3 * z}" b:Time="{time}">{name}</b:Record>'
+    (tmp_path / "MeasurementData.mlf").write_text(f"<b:Data {space}>{records}</b:Data>")
+    channels = "".join(
+        f'<b:MeasurementChannel b:Ch="{c}" b:HorizontalPixelDimension="{c / 4}"/>' for c in (2, 3)
+    )
+    (tmp_path / "MeasurementDetail.mrf").write_text(f"<b:Detail {space}>{channels}</b:Detail>")
+    source = open_image(tmp_path)
+    assert (source.axes, source.scale) == ("TZYX", (300, 3, 1, 0.5))
+
+
 def test_numbered_scenes_are_separate_when_asked_or_of_unlike_scale(tmp_path, pixels):
     def write(number, size):
         metadata = {"PhysicalSizeX": size}

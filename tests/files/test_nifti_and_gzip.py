@@ -69,6 +69,16 @@ def test_gzipped_frames_are_read_in_any_order(tmp_path, mrc, monkeypatch, packin
         assert_array_equal(source.data[z], volume[z])
 
 
+def test_a_long_gzipped_file_is_judged_by_its_last_bytes(tmp_path, mrc, monkeypatch):
+    monkeypatch.setattr(gzipped, "_FIRST_MEMBER_BYTES", 100)
+    packed, path = gzip.compress(mrc[1] + bytes(500)), tmp_path / "a.mrc.gz"
+    path.write_bytes(packed)
+    assert_array_equal(open_image(path).data, mrc[0])
+    path.write_bytes(packed[:-1000])
+    with pytest.raises(FileError, match="truncated"):
+        open_image(path)
+
+
 def test_a_gzipped_file_with_a_wrong_checksum_is_never_read_whole(tmp_path, mrc):
     packed = bytearray(gzip.compress(mrc[1], compresslevel=0))
     packed[len(packed) // 3] ^= 1

@@ -193,3 +193,13 @@ def test_a_copy_of_an_ome_tiff_gives_its_own_pixels(tmp_path, pixels):
     shutil.copy(tmp_path / "p0.ome.tif", tmp_path / "copy.ome.tif")
     write_ome_set(tmp_path, np.zeros((1, 8, 10), np.uint16), own_identifier=False)
     assert_array_equal(open_image(tmp_path / "copy.ome.tif").data, pixels(1, 8, 10)[0])
+
+
+def test_scanimages_bigtiff_has_its_settings_in_the_header(tmp_path, pixels):
+    settings = b"SI.hChannels.channelSave = [1 2]\nSI.hRoiManager.scanFrameRate = 4\n\0"
+    with tifffile.TiffWriter(tmp_path / "a.tif", bigtiff=True) as tiff:
+        tiff.filehandle.write(struct.pack("<4I", 117637889, 3, len(settings), 0) + settings)
+        for page in pixels(6, 8, 10):
+            tiff.write(page, software="SI.VERSION_MAJOR = 2020", metadata=None)
+    source = open_image(tmp_path / "a.tif")
+    assert (source.axes, source.data.shape, source.scale[0]) == ("TCYX", (3, 2, 8, 10), 0.25)

@@ -167,6 +167,11 @@ def test_any_part_of_an_ome_set_opens_the_whole(tmp_path, ome_set, part):
     assert (source.axes, source.scale[-1], len(source.files)) == ("TYX", 4, 3)
 
 
+def test_a_part_finds_its_renamed_master(tmp_path, ome_set):
+    (tmp_path / "p0.ome.tif").rename(tmp_path / "first.ome.tif")
+    assert_array_equal(open_image(tmp_path / "p2.ome.tif").data, ome_set)
+
+
 def test_an_ome_set_with_a_part_missing_is_refused_not_filled_with_zeros(tmp_path, ome_set):
     (tmp_path / "p1.ome.tif").unlink()
     with pytest.raises(FileError, match="only 2 of its 3 planes"):

@@ -99,15 +99,16 @@ class _Stream:
         """A file ends with its length. Only if that differs is it worth decoding, to count."""
         with self._path.open("rb") as file:
             file.seek(-4, 2)
-            if int.from_bytes(file.read(4), "little") == self._length % 2**32:
-                return True
+            padding = (int.from_bytes(file.read(4), "little") - self._length) % 2**32
+        if not padding:
+            return True
         # Some programs pad the pixels, and some write many short streams, one after another.
         joined, decoded = False, 0
         for place, piece in self._pieces(self._places[0]):
             joined |= place.decoder.eof
             decoded = place.decoded + len(piece)
             if decoded > _FIRST_MEMBER_BYTES and not joined:
-                return False
+                return padding < _PIECE_BYTES  # the last bytes of a cut file are as good as random
         return decoded >= self._length
 
     def _pieces(self, place: _Place) -> Iterator[tuple[_Place, bytes]]:
