@@ -31,6 +31,9 @@ contributions:
     - id: napari-nlpca.explore_clusters
       python_name: napari_nlpca._widgets.clusters:ExploreClusters
       title: Explore clusters
+    - id: napari-nlpca.batch
+      python_name: napari_nlpca._widgets.batch:Batch
+      title: Batch
     - id: napari-nlpca.read
       python_name: napari_nlpca._reader:get_reader
       title: Read with calibration
@@ -75,6 +78,8 @@ contributions:
       display_name: Compare with reference
     - command: napari-nlpca.explore_clusters
       display_name: Explore clusters
+    - command: napari-nlpca.batch
+      display_name: Batch
 
   menus:
     napari/file/io_utilities:
@@ -87,6 +92,7 @@ contributions:
       - command: napari-nlpca.denoise_lra_svd
       - command: napari-nlpca.denoise_bas
       - command: napari-nlpca.compare_methods
+      - command: napari-nlpca.batch
     napari/layers/measure:
       - command: napari-nlpca.estimate_noise
       - command: napari-nlpca.compare_with_reference

@@ -21,6 +21,7 @@ WIDGETS = {
     "Compare methods": "napari-nlpca.compare_methods",
     "Compare with reference": "napari-nlpca.compare_with_reference",
     "Explore clusters": "napari-nlpca.explore_clusters",
+    "Batch": "napari-nlpca.batch",
 }
 SAMPLES = {
     "fluorescence": "napari-nlpca.sample_fluorescence",

@@ -113,10 +113,23 @@ def source_file(layers: Sequence[Image], axes: str) -> tuple[Path, str] | None:
 
 def as_command(order: Order, path: Path, axes: str | None) -> str:
     """The command that does the same to all of the file at `path`, writing new files beside it."""
-    settings = order.settings
     suffix = ".ome.tif" if order.store is None else ".ome.zarr"
     words = ["nlpca", "denoise", _operand(path), "-o", _free_name(path, "denoised", suffix)]
-    words += ["--method", settings.method.name, *(["--axes", axes] if axes else [])]
+    words += settings_words(dataclasses.replace(order.settings, axes=axes))
+    if order.labels:
+        words += ["--labels", _free_name(path, "clusters", suffix)]
+        if order.max_clusters is not None:
+            words += ["--max-clusters", str(order.max_clusters)]
+    return command_line(words)
+
+
+def settings_words(settings: Settings) -> list[str]:
+    """The options of `nlpca denoise` that stand for `settings`."""
+    words = [
+        "--method",
+        settings.method.name,
+        *(["--axes", settings.axes] if settings.axes else []),
+    ]
     for name, value in _chosen(settings).items():
         flag = f"--{name.replace('_', '-')}"
         words += [flag] if value is True else [flag, str(value)]
@@ -124,10 +137,11 @@ def as_command(order: Order, path: Path, axes: str | None) -> str:
         words += ["--set", f"{name}={value!r}"]
     for noise in each_noise(settings):
         words += ["--noise", str(_kept(noise)) if isinstance(noise, NoiseModel) else repr(noise)]
-    if order.labels:
-        words += ["--labels", _free_name(path, "clusters", suffix)]
-        if order.max_clusters is not None:
-            words += ["--max-clusters", str(order.max_clusters)]
+    return words
+
+
+def command_line(words: Sequence[str]) -> str:
+    """`words`, quoted for this system's shell."""
     return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))
 
 
