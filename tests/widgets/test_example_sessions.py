@@ -36,6 +36,18 @@ def test_frame_by_frame(run, capsys):
     assert "0.5 too weak\n1.0 good\n" in capsys.readouterr().out
 
 
+def test_whole_experiment(run):
+    made = run("whole_experiment")
+    for result, photons in zip(made["results"], made["photons"], strict=True):
+        assert np.std(result.data - photons) < np.sqrt(photons.mean()) / 2
+    before, after = made["flat"].groupby("image", sort=False)[["mean", "std"]].mean().to_numpy()
+    assert after[0] == pytest.approx(before[0], rel=0.03)
+    assert after[1] < before[1] / 3
+    nuclei = made["table"].query("image == 'DNA'")
+    assert list(nuclei["size"]) == pytest.approx([4 * np.pi * 2.4**2] * 2, rel=0.35)
+    assert len(Path("nuclei.csv").read_text(encoding="utf-8").splitlines()) == 5
+
+
 def test_calibrated_camera(run):
     made = run("calibrated_camera")
     assert made["camera"].gain == pytest.approx(2, rel=0.03)
