@@ -55,6 +55,12 @@ def test_every_format_keeps_the_acquisition(tmp_path, pixels, format):
     assert "1 to 60 s apart" in source.notes[0]
 
 
+def test_the_stand_ins_that_ome_zarr_needs_are_not_read_back(tmp_path, pixels):
+    taken = Acquisition(lights=[Light(emission=500)] * 2, origin=valid_origin(X=(4, "um")))
+    found = open_image(write(tmp_path, "ome-zarr", pixels(2, 8, 9), "CYX", taken=taken))
+    assert (found.acquisition.lights, found.acquisition.origin) == (taken.lights, taken.origin)
+
+
 def test_ome_tiff_as_the_schemas_own_model_reads_it(tmp_path, pixels):
     path = write(tmp_path, "ome-tiff", pixels(2, 3, 2, 8, 9), "CTZYX")
     (image,) = ome_types.from_xml(tifffile.tiffcomment(path), validate=True).images

@@ -112,6 +112,7 @@ def test_orientations_in_one_file_are_apart(pixels, enhanced, images, slices):
         ("ImageType", (["ORIGINAL", "PRIMARY", "M"], ["ORIGINAL", "PRIMARY", "P"])),
         ("ComplexImageComponent", ("MAGNITUDE", "PHASE")),
         ("EchoTime", (10, 80)),
+        ("ViewPosition", ("PA", "LL")),
         ("PhotometricInterpretation", ("MONOCHROME2", "MONOCHROME1")),
     ],
 )

@@ -29,7 +29,7 @@ class Frame:
     Attributes
     ----------
     kind
-        Words for its contrast and pixel size. Frames of unlike kinds are never one image.
+        Words for its contrast, view and pixel size. Frames of unlike kinds are never one image.
     corner, cosines, depth
         Its first pixel, the directions of its rows and columns, and its place along its normal.
     line
@@ -145,6 +145,7 @@ def _contrast(file: DicomFile, index: int) -> list[str]:
     if (0x43, 0x102F) in header and header.get("Modality") == "MR":
         component = header[0x43, 0x102F].value
         words.append(_GE_COMPONENTS[component] if component in range(4) else "")
+    words += [header.get(keyword) or "" for keyword in ("ViewPosition", "ImageLaterality")]
     shown = header.get("PhotometricInterpretation")
     return [*map(str, words), shown if shown in ("MONOCHROME1", "PALETTE COLOR") else ""]
 

@@ -128,10 +128,12 @@ def _image(
     names = [str(channel.get("label") or "") for channel in channels]
     name = str(multiscale.get("name") or omero.get("name") or "").strip("/")
     shown = [valid_light(channel.get("color")) for channel in channels]
-    taken = Acquisition.from_dict(attributes.get(acquisition.FORMAT)) or _converted(path)
-    if taken is None:
+    if (taken := Acquisition.from_dict(attributes.get(acquisition.FORMAT))) is not None:
+        # In a result of ours, an origin or a colour that was not known has a stand-in.
+        origin = {letter: at for letter, at in origin.items() if at.size}
+    elif (taken := _converted(path)) is None:
         taken = Acquisition(name, lights=shown)
-    elif len(shown) == len(taken.lights):  # the colours that a viewer shows take precedence
+    elif len(shown) == len(taken.lights):
         pairs = zip(taken.lights, shown, strict=True)
         lights = [own._replace(colour=other.colour or own.colour) for own, other in pairs]
         taken = dataclasses.replace(taken, lights=lights)
