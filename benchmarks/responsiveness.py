@@ -22,8 +22,9 @@ import numpy as np
 import psutil
 
 SIGMA = 25
+HEAD_START = 10  # seconds from the opening of a widget to its first Run
 PATIENCE = 300  # seconds
-PARTS = "preview", "stalls", "cancel", "growth", "compile"
+PARTS = "preview", "stalls", "labels", "cancel", "growth", "compile"
 
 
 def wait(condition):
@@ -70,15 +71,17 @@ class Window:
         import napari
 
         clean = iio.imread(sorted((data / "classic" / "Set12").glob("*.png"))[8]).astype("f4")
+        self.clean = clean
         self.stack = clean + np.random.default_rng(0).normal(0, SIGMA, (4, *clean.shape))
         self.viewer = napari.Viewer()
         self.viewer.window.resize(1280, 768)
 
-    def open(self, image, title="ACVA"):
+    def open(self, image, title="ACVA", warm=True):
         self.viewer.layers.clear()
         self.viewer.window.remove_dock_widget("all")
         self.viewer.add_image(image.astype("f4"), name="noisy")
         widget = self.viewer.window.add_plugin_dock_widget("napari-nlpca", f"Denoise ({title})")[1]
+        wait(lambda: widget.idle or not warm)
         pause(0.2)
         return widget
 
@@ -120,12 +123,43 @@ def stalls(window):
         )
 
 
-def first_compile(window):
-    widget = window.open(window.stack[0])
+def timed_run(window, widget):
+    """The seconds from Run until the image is there, and until the labels are too."""
     start = time.perf_counter()
-    longest = stall(widget.run.native.click, lambda: widget.idle)
-    figure = f"{1e3 * longest:.0f} ms in {time.perf_counter() - start:.0f} s"
-    yield "Longest stall during the first run ever, which compiles", figure, "under 200 ms"
+    widget.run.native.click()
+    wait(lambda: len(window.viewer.layers) > 1)
+    image = time.perf_counter() - start
+    wait(lambda: not widget.busy)
+    return image, time.perf_counter() - start
+
+
+def labels(window):
+    noise = np.random.default_rng(1).normal(0, SIGMA, (16, *window.clean.shape))
+    widget = window.open(window.clean + noise)
+    widget.axes.value = "ZYX"
+    for joint in ("", "Z"):
+        widget.joint.boxes["Z"].value = bool(joint)
+        shares = []
+        for _ in range(4):
+            wait(lambda: widget.idle)
+            image, both = timed_run(window, widget)
+            shares.append(both / image - 1)
+            window.drop_results()
+        what = f"What labels add to a run of 16x512x512, {'planes together' if joint else 'plane by plane'}"
+        yield what, f"{statistics.median(shares[1:]):.0%}", "at most 30%"
+
+
+def first_compile(window):
+    widget = window.open(window.stack[0], warm=False)
+    longest = pause(HEAD_START)
+    yield (
+        "Longest stall while the first widget ever compiles",
+        f"{1e3 * longest:.0f} ms",
+        "under 200 ms",
+    )
+    image, _ = timed_run(window, widget)
+    what = f"From the first Run ever to its 512x512 image, {HEAD_START} s after the widget opened"
+    yield what, f"{image:.1f} s", "under 5 s"
 
 
 def cancel(window):

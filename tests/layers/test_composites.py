@@ -103,7 +103,9 @@ def test_each_result_takes_its_sources_place_until_it_is_removed(viewer):
     show_results(viewer, denoise_channels(sources, **QUICK))
     assert listed(viewer) == ["[DNA]", "DNA'", "[actin]", "actin'"]
     assert [r.blending for r in viewer.layers[1::2]] == [s.blending for s in sources]
+    viewer.layers[3].contrast_limits = 5, 55
     show_results(viewer, denoise_layer(sources[1], strength=2, **QUICK))
+    assert viewer.layers[3].contrast_limits == [5, 55]
     assert listed(viewer)[2:] == ["[actin]", "actin' \xd72", "[actin']"]
     del viewer.layers[3]
     assert listed(viewer)[2:] == ["[actin]", "actin'"]

@@ -174,10 +174,11 @@ def test_after_a_run_on_a_movie_the_widget_says_what_time_would_gain(session):
 
 
 def test_split_channels_keep_their_axes(session, stack, tmp_path):
-    tifffile.imwrite(tmp_path / "a.ome.tif", stack.swapaxes(0, 1), metadata={"axes": "CZYX"})
+    stated = {"axes": "CZYX", "PhysicalSizeZ": 2}
+    tifffile.imwrite(tmp_path / "a.ome.tif", stack.swapaxes(0, 1), metadata=stated)
     session.viewer.open(tmp_path / "a.ome.tif", plugin="napari")
     widget = session.open()
     _split_stack(session.viewer.layers)
     session.settle()
     assert (widget.axes.value, widget.order().settings.axes) == ("ZYX", "CZYX")
-    assert widget.order().settings.joint == "Z"
+    assert (widget.order().settings.joint, widget.order().scale) == ("Z", (1, 2, 1, 1))

@@ -16,6 +16,7 @@ from napari_nlpca._stacks.arrays import as_image
 from napari_nlpca._stacks.axes import Layout
 from napari_nlpca.layers._axes import GUESS, FoundAxes, describe, find_axes
 from napari_nlpca.layers._geometry import pixels
+from napari_nlpca.layers._header import SPLIT_OFF, Address, address_of
 from napari_nlpca.layers._roles import is_result
 
 from .controls import LayerChoice, Note
@@ -90,7 +91,7 @@ class ImagePanel(Panel):
         )
         self.reason = Note(tooltip="Why this cannot run yet")
         self._watched: Image | None = None
-        self._parent: tuple[str, tuple[int, ...], Facts] | None = None
+        self._parent: tuple[str, tuple[int, ...], Facts, Address | None] | None = None
         self._choose_likely_image()
 
     def _assemble(self, widgets: Sequence[Widget]) -> None:
@@ -129,18 +130,26 @@ class ImagePanel(Panel):
 
     def _note_removal(self, event: Any) -> None:
         if is_image(layer := event.value):
-            self._parent = layer.name, tuple(pixels(layer).shape), facts_of(layer)
+            self._parent = (
+                layer.name,
+                tuple(pixels(layer).shape),
+                facts_of(layer),
+                address_of(layer),
+            )
 
     def _recognise_part(self, event: Any) -> None:
-        """napari's Split Stack removes an image, and adds its parts without their axes."""
-        if self._parent is not None and is_image(layer := event.value):
-            name, shape, known = self._parent
-            if layer.name.startswith(f"{name} layer ") and tuple(pixels(layer).shape) == shape[1:]:
-                origin = known.found.origin if known.axes == known.found.letters else "as you typed"
-                if not known.guessed and known.axes[0] not in "YX":
-                    update_facts(
-                        layer, found=FoundAxes(known.axes[1:], origin), axes=known.axes[1:]
-                    )
+        """napari's Split Stack removes an image, and adds its parts without their axes or file."""
+        if self._parent is None or not is_image(layer := event.value):
+            return
+        name, shape, known, address = self._parent
+        number = layer.name.removeprefix(f"{name} layer ")
+        if not (number.isdecimal() and tuple(pixels(layer).shape) == shape[1:]) or known.guessed:
+            return
+        if address is not None and known.axes[0] == "C" and int(number) < shape[0]:
+            SPLIT_OFF[layer] = address._replace(channel=int(number))
+        if known.axes[0] not in "YX":
+            origin = known.found.origin if known.axes == known.found.letters else "as you typed"
+            update_facts(layer, found=FoundAxes(known.axes[1:], origin), axes=known.axes[1:])
 
     def _correct(self, **changes: Any) -> None:
         if self.image.value is not None:

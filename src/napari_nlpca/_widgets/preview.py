@@ -26,7 +26,7 @@ from napari_nlpca.layers._preview import (
     timed_picture,
 )
 from napari_nlpca.layers._results import match_appearance, move_preview, preview_layer
-from napari_nlpca.layers._showing import lay_over, match_visibility
+from napari_nlpca.layers._showing import lay_over, match_display
 
 from .controls import Note
 from .jobs import BackgroundJob, Lane, Warned, notify_error
@@ -78,7 +78,7 @@ class Overlay:
         layers = self._viewer.layers
         selected, shown = set(layers.selection), [layer for layer in layers if layer.visible]
         made = [preview_layer(s, box, own, record) for s, own in zip(sources, blocks, strict=True)]
-        match_visibility(layers, made)
+        match_display(layers, made)
         lay_over(layers, made)
         layers.selection = selected or {sources[0]}
         self._sources, self.layers = sources, made

@@ -6,6 +6,7 @@ A layer that we open names its file in its metadata, and a result inherits that 
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -34,6 +35,10 @@ class Address(NamedTuple):
         return {FILE: self._asdict() | {"paths": list(self.paths)}}
 
 
+#: The addresses of layers that napari made of another one, which it does not note.
+SPLIT_OFF: weakref.WeakKeyDictionary[Layer, Address] = weakref.WeakKeyDictionary()
+
+
 def entries_at(paths: Sequence[Path]) -> list[Entry]:
     """What there is to open at one path, or among several files of one folder."""
     from napari_nlpca._files.catalogue import entries_among, find_entries
@@ -46,7 +51,7 @@ def address_of(layer: Layer) -> Address | None:
     try:
         return Address(**layer.metadata[FILE])
     except (KeyError, TypeError):
-        return None if layer.source.path is None else Address([layer.source.path])
+        return SPLIT_OFF.get(layer) if layer.source.path is None else Address([layer.source.path])
 
 
 def header_of(layer: Layer) -> Source | None:

@@ -12,7 +12,7 @@ from ._axes import find_axes
 from ._channels import MIXING, channels_of, check_channel_layers
 from ._geometry import appearance, placement, same_place
 from ._names import distinct_name
-from ._results import clustering_of, keep_thumbnail
+from ._results import clustering_of, keep_thumbnail, match_appearance
 from ._roles import RECORD, ROLE, note_sources, role, sources_of
 from ._run import lazily
 
@@ -44,7 +44,7 @@ def show_results(viewer: ViewerModel, results: Layer | Iterable[Layer]) -> None:
     for result in placed:
         result.name = distinct_name(result, [*layers, *results])
     denoised = [result for result in placed if role(result) == "denoised"]
-    match_visibility(layers, denoised)
+    match_display(layers, denoised)
     lay_over(layers, [r for r in denoised if not same_place(r, _source(r))])
     for result in results:
         if result in layers:
@@ -131,11 +131,16 @@ def lay_over(layers: LayerList, parts: Sequence[Image]) -> None:
             layers.insert(top + offset, part)
 
 
-def match_visibility(layers: LayerList, results: Sequence[Image]) -> None:
-    """Keep channels that the user has switched off so, unless that leaves nothing to see."""
-    shown = [is_shown(layers, _source(result)) for result in results]
-    for result, was_shown in zip(results, shown, strict=True):
-        result.visible = was_shown or not any(shown)
+def match_display(layers: LayerList, results: Sequence[Image]) -> None:
+    """Draw each result like the version of its source that is seen now.
+
+    A channel that the user has switched off stays so, unless that leaves nothing to see.
+    """
+    seen = [[each for each in _family(layers, _source(r)) if each.visible] for r in results]
+    for result, versions in zip(results, seen, strict=True):
+        result.visible = bool(versions) or not any(seen)
+        if versions:
+            match_appearance(result, versions[-1])
 
 
 def is_shown(layers: LayerList, source: Image) -> bool:
