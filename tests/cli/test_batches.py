@@ -242,3 +242,14 @@ def test_fewer_threads_work_where_memory_is_short(nlpca, noisy, monkeypatch, roo
     monkeypatch.setattr(Plan, "run", lambda *a, **k: (threads.append(k["workers"]), run(*a, **k)))
     assert said in nlpca("denoise in.tif -o out.tif --strength 0 --noise 1 --workers 8").err
     assert threads == [2 if room > 1e8 else 1]
+
+
+def test_wells_are_named_in_the_list_and_in_the_results(nlpca, noisy):
+    for well in ("B02", "B03"):
+        for channel in (1, 2):
+            noisy(f"plate/p_{well}_s1_w{channel}.tif", "YX", (8, 8))
+    listed = nlpca("denoise plate -o out --strength 0 --noise 1").out.splitlines()
+    for well, line, name in zip(("B02", "B03"), listed, names("out"), strict=True):
+        assert well in name
+        assert line.startswith(f"Wrote {Path('out', name)} ({well}")
+        assert well in open_image(Path("out", name)).acquisition.title

@@ -178,3 +178,22 @@ def test_a_folder_of_many_images_opens_its_first_and_says_so(cell, monkeypatch):
     assert [layer.name for layer in open_layers(".", image=2)] == ["cell DAPI", "cell GFP"]
     with pytest.raises(ValueError, match="holds 3"):
         open_layers(".", image=3)
+
+
+def test_the_parts_of_an_ome_tiff_set_open_once(tmp_path, cell):
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" PlaneCount="1"><UUID FileName="{name}.ome.tif">urn:uuid:{z}</UUID>'
+        "</TiffData>"
+        for z, name in enumerate("ab")
+    )
+    Path("set").mkdir()
+    for z, name in enumerate("ab"):
+        xml = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="urn:uuid:{z}"><Image ID="Image:0"><Pixels ID="Pixels:0" Type="uint16" '
+            'DimensionOrder="XYZCT" SizeX="40" SizeY="32" SizeZ="2" SizeC="1" SizeT="1">'
+            f"{planes}</Pixels></Image></OME>"
+        )
+        tifffile.imwrite(f"set/{name}.ome.tif", cell[z, 0], description=xml, metadata=None)
+    (layer,) = open_layers("set")
+    assert_array_equal(layer.data, cell[:2, 0])

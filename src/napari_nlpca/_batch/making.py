@@ -77,7 +77,7 @@ class Maker:
         self.source = self.source.with_axes(self.job.stated_axes)
         for note in (*self.source.notes, *self.job.outputs[0].target.notes):
             self.report.note(note)
-        with listening(lambda warning: self.report.warning(str(warning))):
+        with listening(self.report.warning):
             for output in self.job.outputs:
                 self._make(output)
                 self.report.written(output.target.path)

@@ -36,7 +36,7 @@ class Report:
     def note(self, text: str) -> None:
         """Something was assumed or decided."""
 
-    def warning(self, text: str) -> None:
+    def warning(self, warning: str | Warning) -> None:
         """Something is doubtful about the image or its result."""
 
     def progress(self, done: float, total: float) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from napari_nlpca._batch.report import Report, Subject
+from napari_nlpca._stacks.noise import ClippingWarning
 
 if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
@@ -50,8 +51,13 @@ class Rows(Report):
         if text not in self._row.notes:
             self._update(notes=[*self._row.notes, text])
 
-    def warning(self, text: str) -> None:
-        if text not in self._row.warnings:
+    def warning(self, warning: str | Warning) -> None:
+        text = str(warning)
+        if isinstance(warning, ClippingWarning) and not warning.saturated:
+            self.note(
+                text
+            )  # a dark end that is cut off is usual, and the noise model allows for it
+        elif text not in self._row.warnings:
             self._update(warnings=[*self._row.warnings, text])
 
     def progress(self, done: float, total: float) -> None:

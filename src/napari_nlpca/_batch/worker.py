@@ -73,8 +73,8 @@ class _Recorder(Report):
     def note(self, text: str) -> None:
         self.events.append(("note", text))
 
-    def warning(self, text: str) -> None:
-        self.events.append(("warning", text))
+    def warning(self, warning: str | Warning) -> None:
+        self.events.append(("warning", str(warning)))
 
     def judged(self, check: ResidualCheck) -> None:
         self.events.append(("judged", check))
@@ -86,7 +86,7 @@ class _Recorder(Report):
 def store_units(order: Assignment, numbers: list[int]) -> list[Event]:
     """Store these units of the job's denoised image in its draft."""
     report = _Recorder(order)
-    with _memory_for(order.job), listening(lambda warning: report.warning(str(warning))):
+    with _memory_for(order.job), listening(report.warning):
         image, plan, pixels = _prepared(order)
         plan.run(image, pixels, numbers=numbers, workers=1, progress=report.progress)
     return report.events

@@ -83,7 +83,7 @@ class Terminal(Report):
         """Show the bar, and warnings as plain lines."""
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:
-            self.warning(str(message))
+            self.warning(message)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
@@ -99,8 +99,8 @@ class Terminal(Report):
     def note(self, text: str) -> None:
         self._once("note", text, "cyan")
 
-    def warning(self, text: str) -> None:
-        self._once("warning", " ".join(text.split()), "yellow")
+    def warning(self, warning: str | Warning) -> None:
+        self._once("warning", " ".join(str(warning).split()), "yellow")
 
     def judged(self, check: ResidualCheck) -> None:
         if check.gain is not None:

@@ -211,7 +211,9 @@ class Batch(Panel):
             batch, reason = None, str(error)
         self.reason.say(reason)
         self.run.enabled = not reason and not self.busy
-        self.run.text = "Resume" if batch and batch == self._interrupted else "Run"
+        self.run.text = (
+            "Resume" if batch and batch == self._interrupted and not self.busy else "Run"
+        )
         self.command.enabled = not reason
         for box in self.together.values():
             box.enabled = not self.form.neighbors.value

@@ -16,6 +16,7 @@ from napari_nlpca._stacks.limits import MAX_FRAMES, check_count
 
 from ._header import address_of
 from ._opening import layer_data
+from ._results import keep_thumbnail
 from ._roles import role
 from ._saving import Saving
 
@@ -43,10 +44,14 @@ def open_layers(path: str | os.PathLike[str], *, image: int | None = None) -> li
         this package has its record again, and its labels are a Labels layer.
     """
     images = None if image is None else [check_count(image, "image", 0, MAX_FRAMES)]
-    return [
+    layers = [
         Labels(data, **options) if kind == "labels" else Image(data, **options)
         for data, options, kind in layer_data([Path(path)], images)
     ]
+    for layer in layers:
+        if isinstance(layer, Image):
+            keep_thumbnail(layer)
+    return layers
 
 
 def save_layers(

@@ -56,13 +56,19 @@ def layer_data(paths: Sequence[Path], images: Sequence[int] | None = None) -> li
 def _images(paths: Sequence[Path]) -> Iterator[tuple[Entry, int, Source]]:
     """Each image that can be read. Those that cannot are warned of, unless there is no other."""
     failures, any_read = [], False
+    covered: set[Path] = set()
     for entry in entries_at(paths):
+        if (
+            entry.path.resolve() in covered
+        ):  # every part of an OME-TIFF set leads to the same images
+            continue
         try:
             sources = entry.open()
         except FileError as error:
             failures.append(error)
         else:
             any_read = True
+            covered.update(file.resolve() for source in sources for file in source.files)
             yield from ((entry, image, source) for image, source in enumerate(sources))
         while any_read and failures:
             warn(f"Left out {failures.pop(0)}")
@@ -74,7 +80,9 @@ def _name(entry: Entry, image: int, source: Source) -> str:
     position = source.acquisition.position
     if position and position.split()[0] not in entry.name:
         return f"{entry.name} {position}"
-    return f"{entry.name} image {image + 1}" if image else entry.name
+    if image:
+        return f"{entry.name} {source.acquisition.name or f'image {image + 1}'}"
+    return entry.name
 
 
 def _layers(source: Source, name: str, address: Address, eager: bool) -> Iterator[LayerData]:

@@ -24,7 +24,7 @@ from napari_nlpca._stacks import record as records
 from napari_nlpca._text import check_header
 
 from ._results import channel_record
-from ._roles import RECORD, ROLE, role
+from ._roles import RECORD, ROLE, is_preview, role
 
 FORMAT = "napari-nlpca layers"
 VERSION = 1
@@ -44,7 +44,7 @@ class Making(NamedTuple):
             record = {key: value for key, value in record.items() if key != "run"}
         if isinstance(layer, Labels) and role(layer) != "clusters":
             return cls("labels", record)
-        return cls(role(layer), record)
+        return cls("denoised" if is_preview(layer) else role(layer), record)
 
     @property
     def is_labels(self) -> bool:

@@ -137,8 +137,8 @@ def preview_layer(source: Image, box: Box, block: NDArray[Any], record: dict[str
 
 
 def keep_thumbnail(layer: Image) -> None:
-    """Draw the thumbnail of a colour layer, which napari leaves white if floats exceed 1."""
-    if layer.rgb and layer.dtype.kind == "f":
+    """Draw the thumbnail of a colour layer, which napari leaves white unless it holds bytes."""
+    if layer.rgb and layer.dtype != np.uint8:
         layer.events.thumbnail.connect(_draw_thumbnail, position="first")
         layer.events.thumbnail()
 
