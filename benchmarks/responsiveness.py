@@ -145,7 +145,8 @@ def labels(window):
             image, both = timed_run(window, widget)
             shares.append(both / image - 1)
             window.drop_results()
-        what = f"What labels add to a run of 16x512x512, {'planes together' if joint else 'plane by plane'}"
+        way = "planes together" if joint else "plane by plane"
+        what = f"What labels add to a run of 16x512x512, {way}"
         yield what, f"{statistics.median(shares[1:]):.0%}", "at most 30%"
 
 

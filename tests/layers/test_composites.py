@@ -82,6 +82,7 @@ def test_a_reopened_result_gives_its_settings(stack, tmp_path):
 
 def test_a_composite_is_told_from_images_that_only_have_one_size(viewer, stack, tmp_path):
     first = list(viewer.layers)
+    viewer.add_image(stack[0] > 50, blending="additive")  # a mask
     lone = viewer.add_image(stack[0])
     elsewhere = viewer.add_image(stack[0], blending="additive", translate=(0, 5, 0))
     tifffile.imwrite(tmp_path / "a.ome.tif", stack, metadata={"axes": "CZYX"})

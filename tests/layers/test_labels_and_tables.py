@@ -64,6 +64,9 @@ def test_volumes_and_intensities_come_from_the_image_under_the_labels():
     under = image[1, :2, 2:4, 3:7]
     expected = [f(under) for f in (np.nanmean, np.nanstd, np.nanmin, np.nanmax, np.nansum)]
     assert list(table.loc[0, ["mean", "std", "min", "max", "sum"]]) == pytest.approx(expected)
+    assert measure_layer(Labels(np.zeros((8, 8), int)), Image(image)).empty
+    outline = measure_layer(Labels(np.ones((8, 8), int)), Image(image[0], axis_labels=tuple("ZYX")))
+    assert list(outline["sum"]) == pytest.approx([image[0].sum()])
     with pytest.raises(ValueError, match="pixel for pixel"):
         measure_layer(labels, Image(image))
     with pytest.raises(ValueError, match="Give the images"):

@@ -86,7 +86,7 @@ def channels_of(layer: Image, layers: Iterable[Layer]) -> list[Image]:
     groups: list[dict[int, Image]] = []
     for other in layers:
         made = not isinstance(other, Image) or is_preview(other) or sources_of(other)
-        if made or _home(other) != home or not same_place(layer, other):
+        if made or other.dtype.kind == "b" or _home(other) != home or not same_place(layer, other):
             continue
         number = getattr(address_of(other), "channel", None)
         if not groups or (other.blending not in MIXING if number is None else number in groups[-1]):

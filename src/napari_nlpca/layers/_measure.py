@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _AXIS_NAMES = {"T": "time point", "Z": "plane", "C": "channel", "S": "channel"}
-_STATISTICS = ("mean", "std", "min", "max", "sum")
 # What a spreadsheet takes for the start of a formula.
 _FORMULA = tuple("=+-@\t\r\n\N{FULLWIDTH EQUALS SIGN}")
 
@@ -139,25 +138,40 @@ class Survey:
         """The table's columns for one of `places`."""
         import pandas as pd
 
-        pairs = list(zip(place, self.box, strict=True))
-        values = np.asarray(fetch(self.image, tuple(s if i is None else i for i, s in pairs)))
-        labels = self.labels(tuple(slice(None) if i is None else i - s.start for i, s in pairs))
-        labels = np.broadcast_to(labels, values.shape)
-        inside = labels != 0
-        values = values[inside].astype(np.float64)
-        values[~np.isfinite(values)] = np.nan
-        groups = pd.Series(values).groupby(labels[inside].astype(np.int64))
-        counts = groups.size()
+        planes = [place]
+        if "Z" in self.spatial:  # a volume may not fit in memory
+            z = self.axes.index("Z")
+            depths = range(self.box[z].start, self.box[z].stop)
+            planes = [(*place[:z], depth, *place[z + 1 :]) for depth in depths]
+        parts = pd.concat(map(self._moments, planes))
+        groups = parts.groupby(level=0)
+        counts, finite, total = (groups[name].sum() for name in ("size", "count", "sum"))
+        mean = total / finite
+        offsets = parts["mean"] - mean.reindex(parts.index)
+        squares = (parts["count"] * (parts["variance"] + offsets**2)).groupby(level=0).sum()
         where = {
             _AXIS_NAMES.get(letter, f"axis {axis}"): index
             for axis, (letter, index) in enumerate(zip(self.axes, place, strict=True))
             if index is not None
         }
         sizes = {"pixels": counts, "size": counts * self.pixel_size, "unit": self.unit}
-        figures = {
-            name: groups.std(ddof=0) if name == "std" else groups.agg(name) for name in _STATISTICS
-        }
+        figures = {"mean": mean, "std": (squares / finite) ** 0.5}
+        figures |= {"min": groups["min"].min(), "max": groups["max"].max(), "sum": total}
         return {"image": self.name, **where, "label": counts.index, **sizes, **figures}
+
+    def _moments(self, plane: Sequence[int | None]) -> DataFrame:
+        """A row for each label in one plane."""
+        import pandas as pd
+
+        pairs = list(zip(plane, self.box, strict=True))
+        values = np.asarray(fetch(self.image, tuple(s if i is None else i for i, s in pairs)))
+        labels = self.labels(tuple(slice(None) if i is None else i - s.start for i, s in pairs))
+        inside = labels != 0
+        values = values[inside].astype(np.float64)
+        values[~np.isfinite(values)] = np.nan
+        groups = pd.Series(values).groupby(labels[inside].astype(np.int64))
+        moments = groups.agg(["size", "count", "sum", "mean", "min", "max"])
+        return moments.assign(variance=groups.var(ddof=0))
 
 
 def tabulate(surveys: Sequence[Survey], progress: Progress | None = None) -> DataFrame:
