@@ -100,7 +100,8 @@ class Run:
         start, verdicts, plans = time.perf_counter(), [], []
 
         def show(task: _Task, outcome: Outcome) -> None:
-            # One kind of layer a turn of the event loop.
+            # One change of the layer list a turn of the event loop, since each is slow.
+            job.post(setattr, self._widget.live, "value", False)
             job.post(self._add_denoised, task.layers, outcome)
             if task.order.residual:
                 job.post(self._add_hidden, residual_layers, task.layers, outcome)
@@ -125,7 +126,6 @@ class Run:
 
     def _add_denoised(self, sources: list[Image], outcome: Outcome) -> None:
         widget, results = self._widget, denoised_layers(sources, outcome)
-        widget.live.value = False
         show_results(self._viewer, results)
         widget.afterwards.add(results)
         layers, groups = self._viewer.layers, widget.afterwards.groups or [results]

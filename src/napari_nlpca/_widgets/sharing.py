@@ -90,7 +90,8 @@ class Sharing:
         return "Copied. Paste it into napari's console or a script."
 
     def _command(self) -> str:
-        commands, advice = [], []
+        commands: list[str] = []
+        advice = []
         for layers, order in self._widget.orders():
             path, axes = source_file(layers, order.layout.axes) or (None, None)
             if path is None:
