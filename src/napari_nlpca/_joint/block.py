@@ -45,7 +45,8 @@ def denoise_block(
     is denoised alone.
     """
     places: list[Place] = list(itertools.product(*map(range, frames.shape[:3])))  # type: ignore[arg-type]
-    stack = _Stack(frames, models, hot_pixels)
+    options: dict[str, Any] = dict(strength=strength, hot_pixels=hot_pixels)
+    stack = _Stack(frames, models, options)
     originals = _originals(frames, places, models)
     distinct = [place for place in places if originals[place] == place]
     stack.fill(distinct, work.part(0.15))
@@ -58,7 +59,7 @@ def denoise_block(
         if count > 1 and stack.live[chosen].all():
             block = stack.white[chosen]
             adaptive = np.array([models[channel].adaptive for channel in group[0]])
-            noise = Noise(adaptive, stack.dark(group), strength)
+            noise = Noise(adaptive, stack.dark(group), stack.margins[group[0]], strength)
             own = spectra and dataclasses.replace(spectra, values=spectra.values[chosen])
             denoise_together(block, own, noise, work.part(0.65 * count / len(places)))
             if not np.shares_memory(block, stack.white):
@@ -74,7 +75,6 @@ def denoise_block(
         if together[place]:
             result = stack.restored(place, strength)
         else:
-            options: dict[str, Any] = dict(strength=strength, hot_pixels=hot_pixels)
             result = denoise_frame(frames[place], models[place[0]], work.denoiser, **options)
         for copy in copies[place]:
             store(copy, result)
@@ -121,11 +121,14 @@ class _Channel(NamedTuple):
 class _Stack:
     """Frames with white noise of variance 1, and what is needed to take them back."""
 
-    def __init__(self, frames: NDArray[Any], models: Sequence[NoiseModel], hot: bool) -> None:
-        self._frames, self._models, self._hot_pixels = frames, models, hot
+    def __init__(
+        self, frames: NDArray[Any], models: Sequence[NoiseModel], options: dict[str, Any]
+    ) -> None:
+        self._frames, self._models, self._options = frames, models, options
         self.white = np.zeros(frames.shape, np.float32)
         #: Which frames hold noise that can be removed together with others'.
         self.live = np.zeros(frames.shape[:3], bool)
+        self.margins = np.ones(len(frames), np.float32)
         self._values = np.zeros(frames.shape, np.float32)  # Repaired, less the channel's level.
         self._blanks: dict[Place, NDArray[np.uint8]] = {}
         self._ends = np.zeros((*frames.shape[:3], 2))
@@ -143,7 +146,7 @@ class _Stack:
         work.each(lambda number: self._add(later[number]), len(later))
 
     def _add(self, place: Place) -> None:
-        repaired = repair(self._frames[place], self._models[place[0]], hot_pixels=self._hot_pixels)
+        repaired = repair(self._frames[place], self._models[place[0]], **self._options)
         if repaired is None or not repaired.ends[0] < repaired.ends[1]:
             return
         if place[0] not in self._channels:
@@ -155,6 +158,7 @@ class _Stack:
         white = Whitened(stable.astype(np.float32), model.correlation)
         if white.amplitude is not None:
             self._colours[place[0]] = white.amplitude * white.margin
+            self.margins[place[0]] = white.margin
         self.white[place], self._values[place] = white.frame, repaired.values - level
         self.live[place], self._ends[place] = True, repaired.ends
         if repaired.blank.any():

@@ -21,10 +21,11 @@ from napari_nlpca._methods.windows import BORDER, taper
 
 # All of these are fitted, on the simulated stacks of benchmarks/stacks.py.
 #: By preset: one patch in so many is used in a volume, and in a movie.
-_SPACING = {"fast": (16, 16), "balanced": (8, 13), "best": (4, 5)}
+_SPACING = {"fast": (16, 16), "balanced": (5, 11), "best": (2, 4)}
 _LATTICES = (1, 2, 4, 5, 7, 8, 11, 13, 16)  # The spacings whose lattices have no stripes.
 _FIRST_CLUSTERS, _SECOND_CLUSTERS, _ITERATIONS = 800, 300, 4
-_WEAKEST = 0.03  # The least variance of a pilot's component that is kept.
+_MERGE = 10.0  # Clusters of the first pass merge below this squared distance.
+_WEAKEST = 0.1  # The least variance of a pilot's component that is kept.
 _OWN_POWER = 0.9  # The weight of a pilot's coefficient, against the variance of its band.
 
 _WINDOW, _OVERLAP = 132, 4  # Across a frame.
@@ -104,7 +105,7 @@ def _first_pass(data: Floats, shape: _Shape) -> Floats:
         shape.groups(data.shape),
         cluster_size=_FIRST_CLUSTERS,
         iterations=_ITERATIONS,
-        threshold=paper.THRESHOLD,
+        threshold=_MERGE,
     )
     return _mean(filter_clusters(tile, groups, paper.EDGE_MARGIN), data)
 

@@ -23,6 +23,7 @@ FURTHEST = 64
 _MEMORY = 16  # Frames in the running mean that gives the first shifts.
 # Twice the log-likelihood that moving has to gain for each frame. Fitting noise gains 2.
 _LEAST_GAIN = 6.0
+_WORTHWHILE = 1e-3  # Fitted: less misfit than this, in noise variances a pixel, is left as it is.
 _MIRRORED = 8
 
 Shifts = NDArray[np.float64]
@@ -126,14 +127,15 @@ class _Matcher:
         return np.array(list(work.map(match, range(count))))
 
     def helps(self, shifts: Shifts) -> bool:
-        """Whether the frames agree better with these shifts than chance would have it."""
+        """Whether the frames agree better with these shifts than by chance, and by enough to matter."""
         count, moved, still = len(shifts), self._total(shifts), self._frames.sum(axis=0)
         weights = self._weights(self._signal(moved), count)
         gain = 2 * np.sum(weights * (np.abs(moved) ** 2 - np.abs(still) ** 2)) / count
         # Whatever changes in the scene disturbs a match as noise does.
         changing = np.maximum(power(self._frames) - power(moved) / count**2, 1)
         slopes = self._signal(moved) * weights * (self._spectra.down**2 + self._spectra.across**2)
-        return bool(gain * slopes.sum() > _LEAST_GAIN * count * np.sum(slopes * changing))
+        by_chance = gain * slopes.sum() <= _LEAST_GAIN * count * np.sum(slopes * changing)
+        return not by_chance and bool(gain > _WORTHWHILE * count * 8 * moved.size)
 
     def _signal(self, total: Spectrum) -> Floats:
         count = len(self._frames)

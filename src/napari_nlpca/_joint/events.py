@@ -1,15 +1,89 @@
-"""Put back what one frame alone holds, such as a flash, and a joint estimate has therefore lost."""
+"""Keep what one frame or channel alone holds, such as a flash, where it belongs.
+
+A joint estimate may lose such a thing, which then stands out of the residual. Or it keeps most of
+it and spreads some to the others, by too little to stand out; but the shape is then known, and its
+height in each frame or channel can be fitted to the data, at the price of one number's noise.
+"""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from napari_nlpca._joint.work import Floats, binned
+from napari_nlpca._joint.components import detail_covariance
+from napari_nlpca._joint.work import Floats, Work, binned, enlarged
 
 # Derived: noise passes the first in one box of 500,000, and the second in one of 10^9.
 _SIGNIFICANT = (4.75, 6.0)
 _SCALES = 4
+_STRONG = (8.0, 12.0)  # Fitted: the sigmas between which a shape is worth a fit.
+_CELL, _REACH, _DEEP_REACH = 4, 1.2, 1.5  # A fit's Gaussian window: in cells, and in planes.
+_SURROUND = 25  # Pixels. A channel's own shapes are what differs from a mean this wide.
+
+
+def refit_frames(noisy: Floats, estimate: Floats, work: Work) -> None:
+    """Give what is brief in the `estimate` of a (T, Z, Y, X) movie its height in the data."""
+    last = len(noisy) - 1
+
+    def change(t: int) -> Floats | None:
+        brief = estimate[t] - (estimate[abs(t - 1)] + estimate[last - abs(last - t - 1)]) / 2
+        fit = _Fit.of(brief)
+        return None if fit is None else fit(noisy[t] - estimate[t])
+
+    # A frame is changed only when the one after it has been looked at.
+    waiting = None
+    for t, step in enumerate(work.map(change, range(len(noisy)))):
+        if waiting is not None:
+            estimate[t - 1] += waiting
+        waiting = step
+    if waiting is not None:
+        estimate[last] += waiting
+
+
+def refit_channels(noisy: Floats, estimate: Floats, work: Work) -> None:
+    """Give what one channel of a (C, ..., Y, X) `estimate` alone holds its height in every one."""
+    precision = np.linalg.inv(detail_covariance(estimate)[0] + np.eye(len(noisy)))
+    unexplained = (precision / np.diag(precision)[:, None]).astype(np.float32)
+    for channel in work.map(int, range(len(noisy))):
+        own = np.tensordot(unexplained[channel], estimate, 1)
+        own -= ndimage.uniform_filter(own, _SURROUND, axes=(-2, -1))
+        if (fit := _Fit.of(own)) is not None:
+            for other in range(len(noisy)):
+                estimate[other] += fit(noisy[other] - estimate[other])
+
+
+class _Fit(NamedTuple):
+    """Local least squares on one (..., Y, X) shape, wherever it is strong."""
+
+    shape: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, shape: Floats) -> _Fit | None:
+        if min(shape.shape[-2:]) < _CELL:
+            return None
+        energy = _pooled(np.square(shape))
+        if not energy.max() > _STRONG[0] ** 2:
+            return None
+        # The whole of a shape follows its strongest part.
+        strongest = ndimage.maximum_filter(energy, 3)
+        share = np.interp(np.sqrt(strongest), _STRONG, (0, 1)).astype(np.float32)
+        return cls(shape, share / np.maximum(energy, strongest / 4 + np.float32(1e-9)))
+
+    def __call__(self, residual: Floats) -> Floats:
+        heights = _pooled(residual * self.shape) * self.weights
+        return self.shape * enlarged(heights, residual.shape[-2:], _CELL)
+
+
+def _pooled(products: Floats) -> Floats:
+    """Sums under a Gaussian window of height 1 about each cell."""
+    widths = [_DEEP_REACH * (n > 1) for n in products.shape[:-2]] + [_REACH] * 2
+    volume = math.prod(math.sqrt(2 * math.pi) * width for width in widths if width)
+    cells = binned(binned(products)) * np.float32(4 * volume)
+    return ndimage.gaussian_filter(cells, widths, mode="constant", truncate=3)
 
 
 def lost_events(removed: Floats) -> Floats | None:

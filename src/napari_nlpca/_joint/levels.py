@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, ndimage
 
-from napari_nlpca._joint.work import Floats, Work, binned
+from napari_nlpca._joint.work import Floats, Work, binned, enlarged
 
 CELL = 8  # The side of the squares in which the noise is measured.
 _LONGEST_LAG = 8
@@ -111,10 +111,11 @@ class Levels:
         return cls(np.ones(shape[0], np.float32), np.ones(shape[1:], np.float32))
 
     @classmethod
-    def measure(cls, frames: Floats, lag: int, work: Work) -> Self:
+    def measure(cls, frames: Floats, lag: int, margin: float, work: Work) -> Self:
         """From (frame, ..., Y, X), whose noise is independent between frames `lag` apart.
 
         The product of a frame's differences from two others has that frame's variance as its mean.
+        Whitening has divided the frames by `margin`, which stays a margin.
         """
         count = len(frames)
         if count < 3 * lag or min(frames.shape[-2:]) < CELL:
@@ -126,7 +127,7 @@ class Levels:
             one, other = (details(frames[frame] - frames[n]) for n in (before, after))
             return _cells(one * other)
 
-        cells = np.stack(list(work.map(variances, range(count))))
+        cells = np.stack(list(work.map(variances, range(count)))) * np.float32(margin**2)
         flat = cells.reshape(count, -1)
         # Cells where something moved are held to a few times what is usual there.
         usual = np.maximum(np.median(flat, axis=0), _WEAKEST**2)
@@ -142,7 +143,7 @@ class Levels:
         places = _toward_one(np.maximum(places, _WEAKEST**2), _TOLERANCE)
         error = np.sqrt(1.25 / (48 * flat.shape[1]))
         return cls(
-            _toward_one(ratios, _TOLERANCE / 2 + error), _enlarged(places, frames.shape[-2:])
+            _toward_one(ratios, _TOLERANCE / 2 + error), enlarged(places, frames.shape[-2:], CELL)
         )
 
 
@@ -150,12 +151,3 @@ def _toward_one(variances: Floats, tolerance: float) -> Floats:
     """Sigmas that are exactly 1 within `tolerance` of it, and as measured from twice as far."""
     logs = np.log(variances) / 2
     return np.exp(logs * np.clip(np.abs(logs) / tolerance - 1, 0, 1)).astype(np.float32)
-
-
-def _enlarged(cells: Floats, shape: tuple[int, ...]) -> Floats:
-    """Linear interpolation from the cells' centres to the pixels."""
-    for axis, side in zip((-2, -1), shape, strict=True):
-        places = np.clip((np.arange(side) + 0.5) / CELL - 0.5, 0, cells.shape[axis] - 1)
-        low, high = (cells.take(to(places).astype(int), axis) for to in (np.floor, np.ceil))
-        cells = low + (high - low) * (places % 1).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
-    return cells

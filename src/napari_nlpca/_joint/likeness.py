@@ -22,7 +22,7 @@ Spectrum = NDArray[np.complex64]
 Indices = NDArray[np.intp]
 
 #: Fitted: below this likeness, denoising together gains nothing. For channels, T and Z.
-LEAST = (0.3, 0.3, 0.3)
+LEAST = (0.5, 0.3, 0.5)
 _LONGEST_WAVE = 48  # Pixels. Longer ones are shading, which any two frames may share.
 _NOISE_MARGIN = 1.5
 _SIGMAS, _PEAK_SIGMAS = 2.0, 4.0
@@ -98,7 +98,10 @@ def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[I
 
 
 def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int) -> bool:
-    """Whether two sets of images are alike, or too faint to tell. Frames may have moved."""
+    """Whether two sets of images are alike.
+
+    Frames and planes also count as alike if they are too faint to tell, and frames if they moved.
+    """
     step = len(one) // 8 + 1
     one, other = one[::step], other[::step]
     first, second = power(one), power(other)
@@ -109,11 +112,11 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int) -> boo
     error = math.sqrt(float(np.sum(np.square(weights))) / len(one))
     cross = np.mean(one * other.conj(), axis=0) * (weights / scale)
     common = float(cross.real.sum())
-    if (abs(common) if axis == 0 else common) >= LEAST[axis] * whole - _SIGMAS * error:
+    if axis == 0:
+        return abs(common) > max(LEAST[0] * whole, _PEAK_SIGMAS * error)
+    if common >= LEAST[axis] * whole - _SIGMAS * error:
         return True
-    if axis != 1:
-        return False
-    return bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
+    return axis == 1 and bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
 
 
 def correlogram(cross: Spectrum) -> Floats:

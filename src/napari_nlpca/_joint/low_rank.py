@@ -27,7 +27,7 @@ _HIGHEST_RANK = 24
 _MOSAIC = 12  # So many maps along each side are denoised as one image.
 _STRETCH, _THRESHOLD = 16, 3.0  # Frames in a cosine transform of a course, and its sigmas.
 # The error of a tile over the amplitude of what changes in it, between which patches take over.
-_UNFIT = (0.1, 0.25)
+_UNFIT = (0.13, 0.22)
 _SIGMAS = 2.0  # What is left in a tile counts from so many of its standard errors.
 _LANES = 16
 

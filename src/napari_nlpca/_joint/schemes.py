@@ -15,17 +15,20 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_nlpca._joint import cubes, levels
-from napari_nlpca._joint.components import across, slabs
+from napari_nlpca._joint.components import across, component, principal, slabs
 from napari_nlpca._joint.drift import Drift
-from napari_nlpca._joint.events import lost_events
+from napari_nlpca._joint.events import lost_events, refit_channels, refit_frames
 from napari_nlpca._joint.levels import Levels, Matrix
 from napari_nlpca._joint.likeness import Spectra
 from napari_nlpca._joint.low_rank import low_rank
 from napari_nlpca._joint.work import Floats, Work
 
 _SHORT = 18  # Fitted: up to so many frames have their components taken whole, and not in tiles.
+_COLOURS = 4  # The components of channels that a patch spans.
 _SLAB = 8  # Planes that share their time courses.
 _BEST_PATCHES = 0.25  # Fitted: the share that patches have in the preset best, even at low rank.
+# Fitted on widefield frames: what changes is mostly noise, so its margin is this much wider.
+_DOUBT = 2.5
 _SHADING = 8.0  # The width in pixels of the blur that is taken off before dividing by a sigma.
 
 
@@ -37,6 +40,8 @@ class Noise:
     adaptive: NDArray[np.bool_]
     #: For each channel, the (Y, X) where too few photons fall for their noise to reach variance 1.
     dark: NDArray[np.bool_]
+    #: For each channel, what whitening divided by beyond the model, since no spectrum is exact.
+    margins: Floats
     strength: float
 
 
@@ -55,8 +60,9 @@ def denoise_together(block: Floats, spectra: Spectra | None, noise: Noise, work:
     of_places *= np.float32(noise.strength)
 
     if frames > 1:
+        doubt = 1 + _DOUBT * (noise.margins[:, None, None, None] - 1)
         drift = Drift.find(spectra, block.shape, work.part(0.1))
-        estimate = _movie(block, of_frames, of_places, drift, mixing, shared, work.part(0.7))
+        estimate = _movie(block, of_frames, of_places, doubt, drift, mixing, shared, work.part(0.7))
     else:
         estimate = _still(block, of_frames * of_places, mixing, shared, work.part(0.8))
 
@@ -76,9 +82,9 @@ def _levels(
     frames = np.moveaxis(stack, axis, 0)
     found = Levels.even(frames.shape)
     if noise.adaptive[channel]:
-        found = Levels.measure(frames, lag, work)
+        found = Levels.measure(frames, lag, noise.margins[channel], work)
     elif noise.dark[channel].any():
-        measured = np.minimum(Levels.measure(frames, lag, work).places, 1)
+        measured = np.minimum(Levels.measure(frames, lag, noise.margins[channel], work).places, 1)
         dark = ndimage.gaussian_filter(noise.dark[channel].astype(np.float32), levels.CELL / 2)
         found = Levels(found.frames, 1 + dark * (measured - 1))
     of_frames = np.broadcast_to(np.expand_dims(found.frames, 1 - axis), stack.shape[:2])
@@ -112,9 +118,26 @@ def _independent(
 
     white = transformed(block, 0)
     if len(block) > 1 and block.shape[1:3] == (1, 1):
-        return transformed(slabs(white[:, 0], work)[:, None], 1)
-    part = work.part(1 / len(block))
-    return transformed(across(white, lambda each: denoise(each, part), work), 1)
+        estimate = _channels(white[:, 0, 0], work)[:, None, None]
+    else:
+        part = work.part(1 / len(block))
+        estimate = across(white, lambda each: denoise(each, part), work, sparse=True)
+    if len(block) > 1:
+        refit_channels(white, estimate, work.part(0))
+    return transformed(estimate, 1)
+
+
+def _channels(noisy: Floats, work: Work) -> Floats:
+    """The estimate of (C, Y, X): the method on each component, then patches across the first few."""
+    estimate = across(noisy, lambda each: component(each, work), work.part(0.7), sparse=True)
+    directions, rank = principal(noisy)
+    if rank > 1 and work.preset != "fast":
+        leading = directions[: min(rank, _COLOURS)]
+        data, before = (np.tensordot(leading, each, 1)[None] for each in (noisy, estimate))
+        after = before.copy()
+        cubes.refine(data, after, work.part(0.3), guide=True)
+        estimate += np.tensordot(leading.T / 2, (after - before)[0], 1)
+    return estimate
 
 
 def _volume(noisy: Floats, work: Work) -> Floats:
@@ -131,6 +154,7 @@ def _movie(
     block: Floats,
     of_frames: Floats,
     of_places: Floats,
+    doubt: Floats,
     drift: Drift,
     mixing: Matrix | None,
     shared: Matrix | None,
@@ -163,14 +187,14 @@ def _movie(
     def subtract(t: int) -> None:
         pixels = drift.covered(canvas[:, t], t)
         pixels -= drift.covered(steady, t)
-        pixels /= sigma(t)
+        pixels /= sigma(t) * doubt
 
     work.each(subtract, frames, 0.05)
     changes = _independent(canvas, _changes, {0: mixing, 1: shared}, work.part(0.75))
     estimate = canvas[..., : block.shape[3], : block.shape[4]]
 
     def restore(t: int) -> None:
-        pixels = drift.covered(changes[:, t], t) * sigma(t) + drift.covered(steady, t)
+        pixels = drift.covered(changes[:, t], t) * (sigma(t) * doubt) + drift.covered(steady, t)
         estimate[:, t] = drift.back(pixels, t)
 
     work.each(restore, frames, 0.05)
@@ -179,9 +203,13 @@ def _movie(
 
 def _changes(noisy: Floats, work: Work) -> Floats:
     """The estimate of what changes in a (T, Z, Y, X) movie."""
-    frames, planes = noisy.shape[:2]
-    if frames <= _SHORT:
-        return _volume(noisy, work)
+    estimate = (_volume if len(noisy) <= _SHORT else _long_movie)(noisy, work.part(0.95))
+    refit_frames(noisy, estimate, work.part(0.05))
+    return estimate
+
+
+def _long_movie(noisy: Floats, work: Work) -> Floats:
+    planes = noisy.shape[1]
 
     def denoise(maps: Floats) -> Floats:
         return _volume(maps[None], work.part(0))[0]

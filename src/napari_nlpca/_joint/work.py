@@ -79,3 +79,12 @@ def binned(frames: Floats) -> Floats:
     """Halve the last two axes, so that white noise keeps its variance. An odd line is dropped."""
     rows = frames[..., :-1:2, :] + frames[..., 1::2, :]
     return (rows[..., :-1:2] + rows[..., 1::2]) * np.float32(0.5)
+
+
+def enlarged(cells: Floats, shape: tuple[int, ...], cell: int) -> Floats:
+    """Linear interpolation from the cells' centres to the pixels."""
+    for axis, side in zip((-2, -1), shape, strict=True):
+        places = np.clip((np.arange(side) + 0.5) / cell - 0.5, 0, cells.shape[axis] - 1)
+        low, high = (cells.take(to(places).astype(int), axis) for to in (np.floor, np.ceil))
+        cells = low + (high - low) * (places % 1).astype(np.float32).reshape(-1, *[1] * (-1 - axis))
+    return cells
