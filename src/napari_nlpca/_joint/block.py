@@ -152,7 +152,7 @@ class _Stack:
         if place[0] not in self._channels:
             self._channels[place[0]] = _channel(repaired)
         model, transform, level, centre = self._channels[place[0]]
-        stable = transform.forward(repaired.values) - centre
+        stable = transform.forward(_without_pits(repaired.values, model)) - centre
         if not max(stable.max(), -stable.min()) < RANGE:
             return
         white = Whitened(stable.astype(np.float32), model.correlation)
@@ -194,6 +194,20 @@ class _Stack:
         result += keep_means(values, result, model, None if blank is None else ~blank)
         np.clip(result, lowest, highest, out=result)
         return result if blank is None else np.where(blank, self._frames[place], result)
+
+
+def _without_pits(values: Array, model: NoiseModel) -> Array:
+    """`values` held at zero photons, below which read noise makes deep pits in the transform.
+
+    Where whole regions lie lower, the model's offset is wrong, and their detail has to stay.
+    """
+    if model.curve is not None or model.contrast or not model.gain:
+        return values
+    dark = -model.intercept / model.gain
+    if values.min() >= dark:
+        return values
+    darkest = ndimage.uniform_filter(values, CELL).min() - dark
+    return np.maximum(values, dark + 4 * min(darkest + model.gain / 2, 0.0))
 
 
 def _channel(repaired: Repaired) -> _Channel:

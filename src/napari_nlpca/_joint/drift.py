@@ -24,6 +24,7 @@ _MEMORY = 16  # Frames in the running mean that gives the first shifts.
 # Twice the log-likelihood that moving has to gain for each frame. Fitting noise gains 2.
 _LEAST_GAIN = 6.0
 _WORTHWHILE = 1e-3  # Fitted: less misfit than this, in noise variances a pixel, is left as it is.
+_JUMP, _JUMP_SIGMAS = 0.1, 5.0  # What moving a plane must gain: a share of the match, and sigmas.
 _MIRRORED = 8
 
 Shifts = NDArray[np.float64]
@@ -51,6 +52,30 @@ class Drift:
         shifts -= np.median(shifts, axis=0)
         shifts = np.clip(shifts, -matcher.reach, matcher.reach)
         return cls(shifts - shifts.min(axis=0).round(), frame_shape)
+
+    @classmethod
+    def of_planes(cls, spectra: Spectra | None, shape: tuple[int, ...], work: Work) -> Self:
+        """The jumps between the planes of one volume, in whole pixels, as between OCT B-scans."""
+        shifts = np.zeros((shape[2], 2))
+        if spectra is not None and shape[2] > 1:
+            reach = np.minimum(FURTHEST, np.array(shape[3:]) / 3)
+            planes = dataclasses.replace(spectra, values=spectra.values.swapaxes(1, 2))
+            shifts = _Matcher(planes, reach).jumps(work)
+            shifts = np.clip(shifts - np.median(shifts, axis=0), -reach, reach).round()
+        return cls(shifts - shifts.min(axis=0), shape[3:])
+
+    def mirrored(self, planes: Floats) -> Floats:
+        """(..., Z, Y, X) `planes` in their places on the canvas, each mirrored to fill it."""
+        spare = np.subtract(self.canvas, self.frame_shape)
+        padded = [
+            np.pad(
+                plane,
+                [(0, 0)] * (plane.ndim - 2) + [*zip(at, spare - at, strict=True)],
+                "symmetric",
+            )
+            for plane, at in zip(np.moveaxis(planes, -3, 0), self.shifts.astype(int), strict=True)
+        ]
+        return np.stack(padded, axis=-3)
 
     @property
     def canvas(self) -> tuple[int, ...]:
@@ -114,6 +139,20 @@ class _Matcher:
             )
             mean += (self._shifted(frame, shifts[frame]) - mean) / np.float32(count + 1)
         return shifts
+
+    def jumps(self, work: Work) -> Shifts:
+        """Match each plane to the one before it. A scene that only leans is not followed."""
+        signal = np.maximum(power(self._frames) - 1, 0)
+        weights, zero = self._weights(signal, 1) / np.sqrt(signal + 1), np.zeros(2)
+
+        def jump(plane: int) -> Shifts:
+            target = self._frames[plane - 1] * weights
+            step = self._best(plane, target, zero)
+            moved, still = (np.vdot(self._shifted(plane, by), target).real for by in (step, zero))
+            chance = math.sqrt(np.sum(np.square(np.abs(target))) / 2)
+            return step if moved - still > max(_JUMP * moved, _JUMP_SIGMAS * chance) else zero
+
+        return np.cumsum([zero, *work.map(jump, range(1, len(self._frames)))], axis=0)
 
     def refined(self, shifts: Shifts, work: Work) -> Shifts:
         """Match each frame to the mean of all the others."""

@@ -98,6 +98,20 @@ def whitening(matrix: Matrix) -> tuple[Floats, Floats]:
     return forward.astype(np.float32), back.astype(np.float32)
 
 
+def fixed_variance(mean: Floats, varying: Floats, count: int) -> float:
+    """The variance of a pattern that is in all of `count` frames, such as an sCMOS camera has.
+
+    It is what the model expects beyond the `varying` sigma, as far as the frames' (Y, X) `mean`
+    bears that out with a grain as strong in its finest diagonal band.
+    """
+    if min(mean.shape) < 4 * CELL:
+        return 0.0
+    own = float(np.median(np.square(varying)))
+    grain = float(np.median(binned(binned(np.square(details(mean)[2]))))) / 4
+    fixed = min(1 - own, grain - own / count)
+    return fixed if fixed > _TOLERANCE else 0.0
+
+
 @dataclasses.dataclass(frozen=True)
 class Levels:
     """The noise's sigma in a stack, as a factor for each frame times one for each place."""

@@ -25,6 +25,7 @@ Indices = NDArray[np.intp]
 LEAST = (0.5, 0.3, 0.5)
 _LONGEST_WAVE = 48  # Pixels. Longer ones are shading, which any two frames may share.
 _NOISE_MARGIN = 1.5
+_FLAT = 1.6  # Fitted: a scene's power falls by more than this between the two outer bands.
 _SIGMAS, _PEAK_SIGMAS = 2.0, 4.0
 _SMALLEST = 8
 
@@ -83,6 +84,7 @@ def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[I
     patterns = np.moveaxis(live, axis, 0).reshape(live.shape[axis], -1)
     used = np.flatnonzero(patterns.any(axis=1))
     pairs = itertools.pairwise(used) if axis else itertools.combinations(used, 2)
+    moves = axis == 1 or live.shape[1] == 1  # The planes of a movie keep their places.
     linked = np.zeros((len(patterns),) * 2, bool)
     for one, other in pairs:
         if (patterns[one] != patterns[other]).any():
@@ -92,19 +94,21 @@ def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[I
         else:
             images = np.moveaxis(spectra.values, axis, 0)
             pair = [images[n][np.moveaxis(live, axis, 0)[n]] for n in (one, other)]
-            linked[one, other] = _related(pair[0], pair[1], spectra, axis)
+            linked[one, other] = _related(pair[0], pair[1], spectra, axis, moves)
     groups = connected_components(linked, directed=False)[1][used]
     return [used[groups == group] for group in np.unique(groups)]
 
 
-def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int) -> bool:
+def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves: bool) -> bool:
     """Whether two sets of images are alike.
 
-    Frames and planes also count as alike if they are too faint to tell, and frames if they moved.
+    Frames and planes also count as alike if too faint to tell, or once shifted if that `moves` them.
     """
     step = len(one) // 8 + 1
     one, other = one[::step], other[::step]
     first, second = power(one), power(other)
+    floors = _floor(first, spectra), _floor(second, spectra)
+    first, second, one = first / floors[0], second / floors[1], one / math.sqrt(math.prod(floors))
     scale = np.sqrt(first * second) + np.float32(1e-9)
     shared = np.sqrt(np.maximum(first - 1, 0) * np.maximum(second - 1, 0))
     weights = spectra.detail * np.square(np.maximum(1 - _NOISE_MARGIN / scale, 0))
@@ -116,7 +120,16 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int) -> boo
         return abs(common) > max(LEAST[0] * whole, _PEAK_SIGMAS * error)
     if common >= LEAST[axis] * whole - _SIGMAS * error:
         return True
-    return axis == 1 and bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
+    return moves and bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
+
+
+def _floor(powers: Floats, spectra: Spectra) -> float:
+    """The noise's power: 1, or more if the spectrum ends flat above that, as no scene's does."""
+    radii = np.hypot(spectra.down, spectra.across)
+    inner, outer = powers[(radii > 0.125) & (radii <= 0.2)], powers[radii > 0.2]
+    if not inner.size or inner.mean() > _FLAT * outer.mean():
+        return 1.0
+    return max(float(outer.mean()), 1.0)
 
 
 def correlogram(cross: Spectrum) -> Floats:

@@ -57,6 +57,8 @@ def denoise_together(block: Floats, spectra: Spectra | None, noise: Noise, work:
         for c in range(channels)
     ]
     of_frames, of_places = (np.stack(each) for each in zip(*own, strict=True))
+    for c in np.flatnonzero(noise.adaptive):
+        block[c] -= _fixed_pattern(block[c], of_places[c], noise.strength, work)
     of_places *= np.float32(noise.strength)
 
     if frames > 1:
@@ -64,7 +66,14 @@ def denoise_together(block: Floats, spectra: Spectra | None, noise: Noise, work:
         drift = Drift.find(spectra, block.shape, work.part(0.1))
         estimate = _movie(block, of_frames, of_places, doubt, drift, mixing, shared, work.part(0.7))
     else:
-        estimate = _still(block, of_frames * of_places, mixing, shared, work.part(0.8))
+        jumps = Drift.of_planes(spectra, block.shape, work.part(0.05))
+        placed, sigmas = (jumps.mirrored(each) for each in (block, of_frames * of_places))
+        estimate = _still(placed, sigmas, mixing, shared, work.part(0.75))
+        for z in range(planes):
+            estimate[:, :, z, : block.shape[3], : block.shape[4]] = jumps.covered(
+                estimate[:, :, z], z
+            )
+        estimate = estimate[..., : block.shape[3], : block.shape[4]]
 
     def finish(number: int) -> None:
         at = c, _, z = np.unravel_index(number, block.shape[:3])
@@ -89,6 +98,18 @@ def _levels(
         found = Levels(found.frames, 1 + dark * (measured - 1))
     of_frames = np.broadcast_to(np.expand_dims(found.frames, 1 - axis), stack.shape[:2])
     return of_frames[..., None, None], found.places[None]
+
+
+def _fixed_pattern(stack: Floats, sigma: Floats, strength: float, work: Work) -> Floats | float:
+    """The noise that all frames of a (T, Z, Y, X) channel share, which no averaging would remove."""
+    if sigma.min() >= 1:
+        return 0.0
+    mean, count = stack.mean(axis=(0, 1)), math.prod(stack.shape[:2])
+    if not (fixed := levels.fixed_variance(mean, sigma, count)):
+        return 0.0
+    whole = fixed + float(np.median(sigma)) ** 2 / count
+    unit = np.float32(strength * math.sqrt(whole))
+    return (mean - unit * work.image(mean / unit)) * np.float32(fixed / whole)
 
 
 def _still(

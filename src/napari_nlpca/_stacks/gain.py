@@ -32,6 +32,7 @@ _SINGLY = 12  # So many frames are enough where each is denoised alone.
 _DISAGREEMENT, _UNCERTAINTY = 0.25, 0.15
 _EXCESS = 1.5  # Frames that differ by so many times the model's variance show a changing scene.
 _WHITE = 0.6  # The share of a result's fine changes that is new in each frame, if made one by one.
+_LEAST_FLICKER = 5e-4  # Of the noise's variance. Keeping each frame's local means causes less.
 
 Array = NDArray[np.float64]
 
@@ -62,7 +63,7 @@ def gain_of_result(image: Any, denoised: Any, plan: Plan) -> float | None:
     steps = np.diff(steps, axis=0)
     # Changes that are independent from frame to frame undo half of each other, and drifts none.
     flicker, change = -2 * np.mean(steps[1:] * steps[:-1]), np.mean(np.square(steps))
-    if flicker > _WHITE * change > 1e-5 * trial.variance:
+    if flicker > _WHITE * change > _LEAST_FLICKER * trial.variance:
         return trial.gain(result[trial.chosen])
     again = trial.denoised(None, None)
     gain = trial.gain(again)
