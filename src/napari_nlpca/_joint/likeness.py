@@ -120,7 +120,13 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves:
         return abs(common) > max(LEAST[0] * whole, _PEAK_SIGMAS * error)
     if common >= LEAST[axis] * whole - _SIGMAS * error:
         return True
-    return moves and bool(correlogram(cross).max() > LEAST[axis] * whole + _PEAK_SIGMAS * error)
+    if not moves:
+        return False
+    half = len(cross) // 2  # Higher frequencies of zero give every shift, the odd ones too.
+    finer = np.pad(
+        np.insert(cross, [half] * len(cross), 0, axis=0), ((0, 0), (0, cross.shape[1] - 1))
+    )
+    return bool(correlogram(finer).max() > max(LEAST[axis] * whole, (_PEAK_SIGMAS + 1) * error))
 
 
 def _floor(powers: Floats, spectra: Spectra) -> float:
