@@ -19,7 +19,7 @@ from napari_nlpca._joint.schemes import Noise, denoise_together
 from napari_nlpca._joint.work import Floats, Work
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.frame import denoise_frame
-from napari_nlpca._pipeline.photometry import keep_means
+from napari_nlpca._pipeline.photometry import keep_means, keep_spots
 from napari_nlpca._pipeline.sensor import RANGE, Repaired, middle_of, repair
 from napari_nlpca._pipeline.stabilise import Array, Stabiliser, stabiliser
 from napari_nlpca._pipeline.whitening import Whitened, dct, idct
@@ -27,6 +27,7 @@ from napari_nlpca._pipeline.whitening import Whitened, dct, idct
 #: The channel, the frame in time and the plane.
 Place = tuple[int, int, int]
 
+_SPOT, _SPOT_NOISE = 9, 2.0  # Fitted: a spot's side, and the variances its correction must exceed.
 _FEW_PHOTONS = 2.0  # Below this, the Anscombe transform leaves noise of a variance under 0.85.
 
 
@@ -52,7 +53,7 @@ def denoise_block(
     stack.fill(distinct, work.part(0.15))
 
     spectra = Spectra.of(stack.white, work.part(0.05))
-    together = np.zeros_like(stack.live)
+    together, in_volume = np.zeros((2, *stack.live.shape), bool)
     for group in itertools.product(*(alike(spectra, stack.live, axis) for axis in range(3))):
         chosen = _key(group)
         count = math.prod(map(len, group))
@@ -65,6 +66,7 @@ def denoise_block(
             if not np.shares_memory(block, stack.white):
                 stack.white[chosen] = block
             together[chosen] = True
+            in_volume[chosen] = len(group[1]) == 1 < len(group[2])
 
     copies: dict[Place, list[Place]] = {place: [] for place in distinct}
     for place in places:
@@ -73,7 +75,7 @@ def denoise_block(
     def finish(number: int) -> None:
         place = distinct[number]
         if together[place]:
-            result = stack.restored(place, strength)
+            result = stack.restored(place, strength, spots=in_volume[place])
         else:
             result = denoise_frame(frames[place], models[place[0]], work.denoiser, **options)
         for copy in copies[place]:
@@ -175,8 +177,11 @@ class _Stack:
                 mask[...] = model.variance(mean) < _FEW_PHOTONS * model.gain**2
         return dark
 
-    def restored(self, place: Place, strength: float) -> Array:
-        """The frame whose white form is now an estimate, with the local means of the data."""
+    def restored(self, place: Place, strength: float, *, spots: bool) -> Array:
+        """The frame whose white form is now an estimate, with the local means of the data.
+
+        With `spots`, lone spots get the data's height too. In a movie that would make them flicker.
+        """
         model, transform, level, centre = self._channels[place[0]]
         estimate, values = self.white[place], self._values[place] + np.float64(level)
         if place[0] in self._colours:
@@ -184,6 +189,8 @@ class _Stack:
         result = transform.inverse(estimate + np.float64(centre), min(strength, 1.0) ** 2)
         if strength < 1:  # What the transform itself alters fades too, so that 0 is the input.
             result -= (1 - strength**2) * (transform.inverse(transform.forward(values), 0) - values)
+        if spots:
+            result += _lost_spots(values, result, model)
         blank = None
         if place in self._blanks:
             blank = np.unpackbits(self._blanks[place], count=values.size).view(bool)
@@ -194,6 +201,18 @@ class _Stack:
         result += keep_means(values, result, model, None if blank is None else ~blank)
         np.clip(result, lowest, highest, out=result)
         return result if blank is None else np.where(blank, self._frames[place], result)
+
+
+def _lost_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | float:
+    """`keep_spots`, less the corrections that are no stronger than the noise that they bring."""
+    change = keep_spots(values, estimate, model)
+    if not np.any(change):
+        return 0.0
+    energy = ndimage.uniform_filter(np.square(change), _SPOT) * _SPOT**2
+    noise = _SPOT_NOISE * model.variance(ndimage.maximum_filter(estimate, 3))
+    return change * (
+        1 - np.divide(noise, energy, out=np.ones_like(noise), where=energy > np.abs(noise))
+    )
 
 
 def _without_pits(values: Array, model: NoiseModel) -> Array:

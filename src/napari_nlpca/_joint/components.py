@@ -112,7 +112,8 @@ def detail_covariance(images: Floats) -> tuple[NDArray[np.float64], float]:
     """
     level = images.reshape(len(images), -1, *images.shape[-2:])
     level = level[:, :: level[0].size // _SAMPLE + 1]
-    covariances, rarity = [], []
+    covariances: list[NDArray[np.float64]] = []
+    rarity = []
     while not covariances or (len(covariances) < 3 and min(level.shape[-2:]) >= _SMALLEST):
         level = binned(level) if min(level.shape[-2:]) >= 4 else level
         steps = np.hstack([np.diff(level, axis=axis).reshape(len(images), -1) for axis in (-2, -1)])

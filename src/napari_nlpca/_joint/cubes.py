@@ -23,7 +23,7 @@ from napari_nlpca._methods.windows import BORDER, taper
 #: By preset: one patch in so many is used in a volume, and in a movie.
 _SPACING = {"fast": (16, 16), "balanced": (5, 11), "best": (2, 4)}
 _LATTICES = (1, 2, 4, 5, 7, 8, 11, 13, 16)  # The spacings whose lattices have no stripes.
-_FIRST_CLUSTERS, _SECOND_CLUSTERS, _ITERATIONS = 800, 300, 4
+_FIRST_CLUSTERS, _SECOND_CLUSTERS, _ITERATIONS = 600, 300, 4
 _MERGE = 10.0  # Clusters of the first pass merge below this squared distance.
 _WEAKEST = 0.1  # The least variance of a pilot's component that is kept.
 _OWN_POWER = 0.9  # The weight of a pilot's coefficient, against the variance of its band.

@@ -166,7 +166,7 @@ class _Matcher:
         return np.array(list(work.map(match, range(count))))
 
     def helps(self, shifts: Shifts) -> bool:
-        """Whether the frames agree better with these shifts than by chance, and by enough to matter."""
+        """Whether these shifts make the frames agree by more than chance, and by enough."""
         count, moved, still = len(shifts), self._total(shifts), self._frames.sum(axis=0)
         weights = self._weights(self._signal(moved), count)
         gain = 2 * np.sum(weights * (np.abs(moved) ** 2 - np.abs(still) ** 2)) / count

@@ -98,11 +98,9 @@ def lost_events(removed: Floats) -> Floats | None:
         if min(level.shape) < 2:
             break
         pairs = level[:-1] + level[1:]
-        score = np.abs(pairs[:, :-1] + pairs[:, 1:])
-        if score.max() > 2 * _SIGNIFICANT[0]:
-            found = _returned(
-                removed if lost is None else removed - lost, score / np.float32(2), scale
-            )
+        score: Floats = np.abs(pairs[:, :-1] + pairs[:, 1:]) * np.float32(0.5)
+        if score.max() > _SIGNIFICANT[0]:
+            found = _returned(removed if lost is None else removed - lost, score, scale)
             lost = found if lost is None else lost + found
             level = removed - lost
             for _ in range(scale):

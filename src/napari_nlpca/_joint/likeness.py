@@ -25,6 +25,7 @@ Indices = NDArray[np.intp]
 LEAST = (0.5, 0.3, 0.5)
 _LONGEST_WAVE = 48  # Pixels. Longer ones are shading, which any two frames may share.
 _NOISE_MARGIN = 1.5
+_FAINT = 50  # With fewer useful frequencies, even equal channels would hardly prove alike.
 _FLAT = 1.6  # Fitted: a scene's power falls by more than this between the two outer bands.
 _SIGMAS, _PEAK_SIGMAS = 2.0, 4.0
 _SMALLEST = 8
@@ -100,10 +101,7 @@ def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[I
 
 
 def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves: bool) -> bool:
-    """Whether two sets of images are alike.
-
-    Frames and planes also count as alike if too faint to tell, or once shifted if that `moves` them.
-    """
+    """Whether two sets of images are alike, or too faint to tell. With `moves`, at any shift."""
     step = len(one) // 8 + 1
     one, other = one[::step], other[::step]
     first, second = power(one), power(other)
@@ -111,13 +109,14 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves:
     first, second, one = first / floors[0], second / floors[1], one / math.sqrt(math.prod(floors))
     scale = np.sqrt(first * second) + np.float32(1e-9)
     shared = np.sqrt(np.maximum(first - 1, 0) * np.maximum(second - 1, 0))
-    weights = spectra.detail * np.square(np.maximum(1 - _NOISE_MARGIN / scale, 0))
+    weights = _useful(scale, spectra)
     whole = float(np.sum(weights * shared / scale))
     error = math.sqrt(float(np.sum(np.square(weights))) / len(one))
     cross = np.mean(one * other.conj(), axis=0) * (weights / scale)
     common = float(cross.real.sum())
     if axis == 0:
-        return abs(common) > max(LEAST[0] * whole, _PEAK_SIGMAS * error)
+        faint = all(np.sum(_useful(each, spectra)) * len(one) < _FAINT for each in (first, second))
+        return faint or abs(common) > max(LEAST[0] * whole, _PEAK_SIGMAS * error)
     if common >= LEAST[axis] * whole - _SIGMAS * error:
         return True
     if not moves:
@@ -127,6 +126,13 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves:
         np.insert(cross, [half] * len(cross), 0, axis=0), ((0, 0), (0, cross.shape[1] - 1))
     )
     return bool(correlogram(finer).max() > max(LEAST[axis] * whole, (_PEAK_SIGMAS + 1) * error))
+
+
+def _useful(powers: Floats, spectra: Spectra) -> Floats:
+    """From 0 at the frequencies that hold only noise or shading, to 1 where detail is strong."""
+    return spectra.detail * np.square(
+        1 - _NOISE_MARGIN / np.maximum(powers, np.float32(_NOISE_MARGIN))
+    )
 
 
 def _floor(powers: Floats, spectra: Spectra) -> float:

@@ -101,7 +101,7 @@ def _levels(
 
 
 def _fixed_pattern(stack: Floats, sigma: Floats, strength: float, work: Work) -> Floats | float:
-    """The noise that all frames of a (T, Z, Y, X) channel share, which no averaging would remove."""
+    """The noise that all frames of a (T, Z, Y, X) channel share, which averaging leaves."""
     if sigma.min() >= 1:
         return 0.0
     mean, count = stack.mean(axis=(0, 1)), math.prod(stack.shape[:2])
@@ -149,7 +149,7 @@ def _independent(
 
 
 def _channels(noisy: Floats, work: Work) -> Floats:
-    """The estimate of (C, Y, X): the method on each component, then patches across the first few."""
+    """The estimate of (C, Y, X): the method on each component, then patches across a few."""
     estimate = across(noisy, lambda each: component(each, work), work.part(0.7), sparse=True)
     directions, rank = principal(noisy)
     if rank > 1 and work.preset != "fast":

@@ -184,7 +184,7 @@ def _live(frames: Array) -> NDArray[np.bool_]:
     """The pixels that hold a measurement in every frame."""
     from napari_nlpca._estimation.blanks import blank_mask  # It imports SciPy.
 
-    live = np.isfinite(frames).all(axis=0)
+    live = np.array(np.isfinite(frames).all(axis=0))
     for frame in frames[:: len(frames) // 4]:
         for index in np.ndindex(frame.shape[:-2]):
             live[index] &= ~blank_mask(frame[index])
