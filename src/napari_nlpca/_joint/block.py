@@ -28,6 +28,7 @@ from napari_nlpca._pipeline.whitening import Whitened, dct, idct
 Place = tuple[int, int, int]
 
 _SPOT, _SPOT_NOISE = 9, 2.0  # Fitted: a spot's side, and the variances its correction must exceed.
+_FEW_FRAMES = 3
 _FEW_PHOTONS = 2.0  # Below this, the Anscombe transform leaves noise of a variance under 0.85.
 
 
@@ -53,7 +54,7 @@ def denoise_block(
     stack.fill(distinct, work.part(0.15))
 
     spectra = Spectra.of(stack.white, work.part(0.05))
-    together, in_volume = np.zeros((2, *stack.live.shape), bool)
+    together, dimmed = np.zeros((2, *stack.live.shape), bool)
     for group in itertools.product(*(alike(spectra, stack.live, axis) for axis in range(3))):
         chosen = _key(group)
         count = math.prod(map(len, group))
@@ -66,7 +67,7 @@ def denoise_block(
             if not np.shares_memory(block, stack.white):
                 stack.white[chosen] = block
             together[chosen] = True
-            in_volume[chosen] = len(group[1]) == 1 < len(group[2])
+            dimmed[chosen] = len(group[1]) <= _FEW_FRAMES and count > len(group[0])
 
     copies: dict[Place, list[Place]] = {place: [] for place in distinct}
     for place in places:
@@ -75,7 +76,7 @@ def denoise_block(
     def finish(number: int) -> None:
         place = distinct[number]
         if together[place]:
-            result = stack.restored(place, strength, spots=in_volume[place])
+            result = stack.restored(place, strength, spots=dimmed[place])
         else:
             result = denoise_frame(frames[place], models[place[0]], work.denoiser, **options)
         for copy in copies[place]:
@@ -180,7 +181,7 @@ class _Stack:
     def restored(self, place: Place, strength: float, *, spots: bool) -> Array:
         """The frame whose white form is now an estimate, with the local means of the data.
 
-        With `spots`, lone spots get the data's height too. In a movie that would make them flicker.
+        With `spots`, lone spots get the data's height too. In a longer movie they would flicker.
         """
         model, transform, level, centre = self._channels[place[0]]
         estimate, values = self.white[place], self._values[place] + np.float64(level)

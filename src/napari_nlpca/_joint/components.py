@@ -18,7 +18,8 @@ from napari_nlpca._joint.work import Floats, Work, binned, spans
 
 _SLAB, _SLAB_OVERLAP = 18, 2  # Fitted: the planes of a volume that are taken together.
 _EDGE_MARGIN = 1.05  # Fitted: a component counts above so many times the Marchenko-Pastur edge.
-_SAMPLE, _SMALLEST = 2**22, 32
+_SAMPLE, _SMALLEST = 2**22, 16
+_CLOSE = 0.85  # Fitted: the least correlation at which components beat single planes.
 _SCALES = 4
 # Derived from the chi-squared distribution: noise alone passes these in under 1% of images.
 _OVERALL_SIGMAS, _CELL, _CELL_POWER = 3.5, 4, 3.6
@@ -64,10 +65,15 @@ def across(
 
 
 def slabs(noisy: Floats, work: Work) -> Floats:
-    """The method on the components of each few frames and planes of a (T, Z, Y, X) array."""
+    """The method on the components of each few frames and planes of a (T, Z, Y, X) array.
+
+    Planes that lie far apart would only clutter each other's components, and are taken singly.
+    """
 
     denoise = functools.partial(component, work=work)
     frames, planes = noisy.shape[:2]
+    if frames == 1 and _likeness(noisy[0]) < _CLOSE:
+        return np.stack(list(work.map(work.image, list(noisy[0]))))[None]
     cuts = spans(planes, max(_SLAB // frames, 2 * _SLAB_OVERLAP), _SLAB_OVERLAP)
     result = np.zeros_like(noisy)
     for at, weights in cuts:
@@ -75,6 +81,13 @@ def slabs(noisy: Floats, work: Work) -> Floats:
         clean = across(slab.reshape(-1, *slab.shape[2:]), denoise, work.part(1 / len(cuts)))
         result[:, at] += clean.reshape(slab.shape) * weights[:, None, None]
     return result
+
+
+def _likeness(planes: Floats) -> float:
+    """The correlation of the scene's detail from one plane to the next; 1 if it is too faint."""
+    covariance = detail_covariance(planes)[0]
+    signal = np.diag(covariance).mean() - 1
+    return float(np.diag(covariance, 1).mean() / signal) if signal > 1 else 1.0
 
 
 def component(image: Floats, work: Work) -> Floats:
@@ -101,7 +114,7 @@ def principal(images: Floats) -> tuple[Floats, int]:
     covariance, samples = detail_covariance(images)
     powers, directions = np.linalg.eigh(covariance)
     edge = _EDGE_MARGIN * (1 + math.sqrt(len(images) / samples)) ** 2
-    return directions.T[::-1].astype(np.float32), int(np.count_nonzero(powers > edge))
+    return directions.T[::-1].astype(np.float32), max(int(np.count_nonzero(powers > edge)), 1)
 
 
 def detail_covariance(images: Floats) -> tuple[NDArray[np.float64], float]:

@@ -26,6 +26,7 @@ _EDGE_MARGIN = 1.03
 _HIGHEST_RANK = 24
 _MOSAIC = 12  # So many maps along each side are denoised as one image.
 _STRETCH, _THRESHOLD = 16, 3.0  # Frames in a cosine transform of a course, and its sigmas.
+_UNFILTERED = 0.35  # The share of a course that is kept as it is, which keeps its peaks.
 # The error of a tile over the amplitude of what changes in it, between which patches take over.
 _UNFIT = (0.13, 0.22)
 _SIGMAS = 2.0  # What is left in a tile counts from so many of its standard errors.
@@ -150,7 +151,7 @@ def filter_courses(courses: Floats) -> Floats:
 
     coefficients = analysed(courses)
     power = np.square(analysed(filtered((np.abs(coefficients) > _THRESHOLD).astype(np.float32))))
-    return filtered(power / (power + 1))
+    return _UNFILTERED * courses + (1 - _UNFILTERED) * filtered(power / (power + 1))
 
 
 @functools.cache

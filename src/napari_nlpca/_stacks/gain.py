@@ -29,7 +29,7 @@ _MOST_FRAMES, _MOST_PLANES, _SIDE, _VOXELS = 300, 8, 256, 2**23
 _SINGLY = 12  # So many frames are enough where each is denoised alone.
 # Fitted, on the movies of benchmarks/stacks.py, for figures within 1 dB. As shares of the error:
 # how far the two distances may disagree beyond chance, and its largest standard error.
-_DISAGREEMENT, _UNCERTAINTY = 0.25, 0.15
+_DISAGREEMENT, _UNCERTAINTY = 0.25, 0.25
 _EXCESS = 1.5  # Frames that differ by so many times the model's variance show a changing scene.
 _WHITE = 0.6  # The share of a result's fine changes that is new in each frame, if made one by one.
 _LEAST_FLICKER = 5e-4  # Of the noise's variance. Keeping each frame's local means causes less.
@@ -67,7 +67,9 @@ def gain_of_result(image: Any, denoised: Any, plan: Plan) -> float | None:
         return trial.gain(result[trial.chosen])
     again = trial.denoised(None, None)
     gain = trial.gain(again)
-    apart = trial.mean(np.square(trial.centred(again) - trial.centred(result[trial.chosen])))
+    apart = trial.means(
+        np.square(trial.centred(again) - trial.centred(result[trial.chosen]))
+    ).mean()
     return gain if gain is not None and apart < 2 * trial.variance / 10 ** (gain / 10) else None
 
 
@@ -120,9 +122,12 @@ class _Trial:
         certain = near.std() / root < _UNCERTAINTY * error
         # The noisy frames show noise that is shared; the result shows a scene that is too quick.
         shared = np.subtract(*(self._errors(self.frames[self.chosen], d) for d in (1, 2)))
+        # What the result lost of a quick scene is more like the near frames than the far ones.
+        lost = self.centred(self.frames[self.chosen] - np.where(self.live, result, 0))
+        quick = self.means(lost * (sum(self._around(1)) - sum(self._around(2))))
         agree = all(
             abs(gap.mean()) < _DISAGREEMENT * error + 2 * gap.std() / root
-            for gap in (near - far, shared)
+            for gap in (near - far, shared, quick)
         )
         return 10 * math.log10(self.variance / error) if certain and agree else None
 
@@ -132,15 +137,17 @@ class _Trial:
         count = np.maximum(self.live.sum(axis=(-2, -1), keepdims=True), 1)
         return self.live * (values - values.sum(axis=(-2, -1), keepdims=True) / count)
 
-    def mean(self, values: Array) -> float:
-        return float(values.sum() / len(values) / self.live.sum())
+    def means(self, frames: Array) -> Array:
+        return frames.reshape(len(frames), -1).sum(axis=1) / self.live.sum()
 
     def _errors(self, result: Array, distance: int) -> Array:
         """The squared error of each frame of `result`, by the frames so far before and after it."""
-        at, result = np.arange(len(self.frames))[self.chosen], self.centred(result)
-        before, after = (self.centred(self.frames[at + step]) for step in (-distance, distance))
-        products = (result - before) * (result - after)
-        return products.reshape(len(at), -1).sum(axis=1) / self.live.sum()
+        (before, after), result = self._around(distance), self.centred(result)
+        return self.means((result - before) * (result - after))
+
+    def _around(self, distance: int) -> list[Array]:
+        at = np.arange(len(self.frames))[self.chosen]
+        return [self.centred(self.frames[at + step]) for step in (-distance, distance)]
 
     def _is_still(self, models: list[NoiseModel]) -> bool:
         """Whether frames differ by their noise, and by not much more."""
