@@ -107,6 +107,13 @@ def test_unrelated_and_repeated_frames_are_denoised_alone(scene, rng, joint):
         np.testing.assert_array_equal(*(nl.denoise(stack, joint=j, noise=10) for j in ("", joint)))
 
 
+@pytest.mark.parametrize("joint", "TZC")
+@pytest.mark.parametrize("count", [2, 3])
+def test_two_or_three_dim_frames_lose_nothing(scene, rng, joint, count):
+    truth = np.tile(scene[:128, :128] / 400, (count, 1, 1))
+    assert over_frames(rng.poisson(truth), truth, joint, noise=PHOTONS) > -0.2
+
+
 def test_a_movie_is_cut_where_its_scene_changes_and_passes_over_a_blank_frame(scene, still, rng):
     truth = np.concatenate([still[:6], np.tile(scene[:64, 150:214].T, (6, 1, 1))])
     noisy = truth + rng.normal(0, 10, truth.shape)

@@ -28,6 +28,10 @@ from napari_nlpca._pipeline.whitening import Whitened, dct, idct
 Place = tuple[int, int, int]
 
 _SPOT, _SPOT_NOISE = 9, 2.0  # Fitted: a spot's side, and the variances its correction must exceed.
+# Fitted: the photons a pixel, over all frames, between which the joint result fades in; and its
+# share for a mere pair, which with quick motion is no better than the mean of both results.
+_PHOTONS_TOGETHER, _PAIR_SHARE = (1.0, 4.0), 0.5
+_PLENTY = 100.0
 _FEW_FRAMES = 3
 _FEW_PHOTONS = 2.0  # Below this, the Anscombe transform leaves noise of a variance under 0.85.
 
@@ -54,19 +58,22 @@ def denoise_block(
     stack.fill(distinct, work.part(0.15))
 
     spectra = Spectra.of(stack.white, work.part(0.05))
-    together, dimmed = np.zeros((2, *stack.live.shape), bool)
+    together, dimmed = np.zeros(stack.live.shape), np.zeros_like(stack.live)
     for group in itertools.product(*(alike(spectra, stack.live, axis) for axis in range(3))):
         chosen = _key(group)
         count = math.prod(map(len, group))
-        if count > 1 and stack.live[chosen].all():
+        if count == 1 or not stack.live[chosen].all():
+            continue
+        photons = stack.photons(group)
+        if share := _share(count, photons):
             block = stack.white[chosen]
             adaptive = np.array([models[channel].adaptive for channel in group[0]])
-            noise = Noise(adaptive, stack.dark(group), stack.margins[group[0]], strength)
+            noise = Noise(adaptive, photons < _FEW_PHOTONS, stack.margins[group[0]], strength)
             own = spectra and dataclasses.replace(spectra, values=spectra.values[chosen])
             denoise_together(block, own, noise, work.part(0.65 * count / len(places)))
             if not np.shares_memory(block, stack.white):
                 stack.white[chosen] = block
-            together[chosen] = True
+            together[chosen] = share
             dimmed[chosen] = len(group[1]) <= _FEW_FRAMES and count > len(group[0])
 
     copies: dict[Place, list[Place]] = {place: [] for place in distinct}
@@ -75,14 +82,33 @@ def denoise_block(
 
     def finish(number: int) -> None:
         place = distinct[number]
-        if together[place]:
+        if share := together[place]:
             result = stack.restored(place, strength, spots=dimmed[place])
-        else:
-            result = denoise_frame(frames[place], models[place[0]], work.denoiser, **options)
+        if share < 1:
+            alone = denoise_frame(frames[place], models[place[0]], work.denoiser, **options)
+            with np.errstate(invalid="ignore"):  # Blank pixels are the same in both.
+                result = (
+                    np.where(alone == result, alone, alone + share * (result - alone))
+                    if share
+                    else alone
+                )
         for copy in copies[place]:
             store(copy, result)
 
     work.each(finish, len(distinct), 0.8 - 0.65 * together.mean())
+
+
+def _share(count: int, photons: Array) -> float:
+    """The weight of the joint result of so many frames, against that of each frame alone.
+
+    A single frame is binned where photons are rare, which does more than a few other frames can.
+    """
+    where_lit = np.sum(np.square(photons)) / max(np.sum(photons), 1e-9)
+    if count >= 3 * len(photons):  # Then the stack shows how weak such noise is, and far fewer do.
+        where_lit *= 3
+    return float(
+        np.interp(count * where_lit, _PHOTONS_TOGETHER, (0, _PAIR_SHARE if count == 2 else 1))
+    )
 
 
 def _originals(
@@ -167,16 +193,19 @@ class _Stack:
         if repaired.blank.any():
             self._blanks[place] = np.packbits(repaired.blank)
 
-    def dark(self, group: Sequence[Indices]) -> NDArray[np.bool_]:
-        """For each of a group's channels, the (Y, X) with few photons."""
-        dark = np.zeros((len(group[0]), *self.white.shape[3:]), bool)
-        for mask, channel in zip(dark, group[0], strict=True):
+    def photons(self, group: Sequence[Indices]) -> Array:
+        """The photons a pixel in each of a group's channels, smoothed, as (C, Y, X).
+
+        Read noise counts as photons, and noise without any as plenty of them.
+        """
+        photons = np.full((len(group[0]), *self.white.shape[3:]), _PLENTY)
+        for pixels, channel in zip(photons, group[0], strict=True):
             model, _, level, _ = self._channels[channel]
-            if model.gain and not model.adaptive and model.curve is None:
+            if model.gain and model.curve is None and not model.contrast:
                 mean = self._values[_key([np.array([channel]), *group[1:]])].mean(axis=(0, 1, 2))
                 mean = ndimage.uniform_filter(mean, CELL).astype(np.float64) + level
-                mask[...] = model.variance(mean) < _FEW_PHOTONS * model.gain**2
-        return dark
+                pixels[...] = np.minimum(model.variance(mean) / model.gain / model.gain, _PLENTY)
+        return photons
 
     def restored(self, place: Place, strength: float, *, spots: bool) -> Array:
         """The frame whose white form is now an estimate, with the local means of the data.

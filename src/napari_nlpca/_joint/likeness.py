@@ -130,7 +130,7 @@ def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves:
 
 def _useful(powers: Floats, spectra: Spectra) -> Floats:
     """From 0 at the frequencies that hold only noise or shading, to 1 where detail is strong."""
-    return spectra.detail * np.square(
+    return spectra.detail.astype(np.float32) * np.square(
         1 - _NOISE_MARGIN / np.maximum(powers, np.float32(_NOISE_MARGIN))
     )
 
