@@ -59,7 +59,7 @@ def denoise_block(
 
     spectra = Spectra.of(stack.white, work.part(0.05))
     together, dimmed = np.zeros(stack.live.shape), np.zeros_like(stack.live)
-    for group in itertools.product(*(alike(spectra, stack.live, axis) for axis in range(3))):
+    for group in itertools.product(*(alike(spectra, stack.live, axis, work) for axis in range(3))):
         chosen = _key(group)
         count = math.prod(map(len, group))
         if count == 1 or not stack.live[chosen].all():

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -71,16 +72,17 @@ def refine(
     share = np.ones(noisy.shape[2:], np.float32) if need is None else need
     windows = [each for each in itertools.product(*cuts) if share[each[2].at, each[3].at].any()]
     start = estimate.copy() if len(windows) > 1 else estimate
+    lots = _Lots(work, 2 if len(windows) < 4 else 1)
 
     def change(window: tuple[Span, ...]) -> Floats:
         at = tuple(span.at for span in window)
         data = _extended(noisy, at, borders)
         pilot = _extended(start, at, borders) if guide else None
         if pilot is None or work.preset != "fast":
-            first = _first_pass(data, shape)
+            first = _first_pass(data, shape, lots)
             pilot = first if pilot is None else (first + pilot) / 2
         if guide or work.preset != "fast":
-            pilot = _second_pass(data, pilot, shape)
+            pilot = _second_pass(data, pilot, shape, lots)
         inner = tuple(slice(b, n - b) for b, n in zip(borders, data.shape, strict=True))
         weights = functools.reduce(np.multiply.outer, (span.weights for span in window))
         return (pilot[inner] - start[at]) * weights * share[at[2:]]
@@ -98,7 +100,7 @@ def _extended(array: Floats, at: tuple[slice, ...], borders: list[int]) -> Float
     return np.pad(array[tuple(wide)], missing, "symmetric")
 
 
-def _first_pass(data: Floats, shape: _Shape) -> Floats:
+def _first_pass(data: Floats, shape: _Shape, lots: _Lots) -> Floats:
     tile = patches.as_tile(data)
     groups = paper.cluster(
         tile,
@@ -107,10 +109,10 @@ def _first_pass(data: Floats, shape: _Shape) -> Floats:
         iterations=_ITERATIONS,
         threshold=_MERGE,
     )
-    return _mean(filter_clusters(tile, groups, paper.EDGE_MARGIN), data)
+    return lots.mean(lambda some: filter_clusters(tile, some, paper.EDGE_MARGIN), groups, data)
 
 
-def _second_pass(data: Floats, pilot: Floats, shape: _Shape) -> Floats:
+def _second_pass(data: Floats, pilot: Floats, shape: _Shape, lots: _Lots) -> Floats:
     tile, clean = patches.as_tile(data), patches.as_tile(pilot)
     groups = paper.cluster(
         clean,
@@ -119,16 +121,33 @@ def _second_pass(data: Floats, pilot: Floats, shape: _Shape) -> Floats:
         iterations=_ITERATIONS,
         threshold=0.0,
     )
-    components = patches.decompose(clean, groups, _WEAKEST)
-    bands, known = (patches.project(each, groups, components) for each in (tile, clean))
-    patches.guided_wiener(
-        bands.coefficients, known.coefficients, bands.bounds, bands.variances, _OWN_POWER
-    )
-    estimates = patches.aggregate(tile.shape, groups, components, bands, 1, taper(shape.side))
-    return _mean(estimates, pilot)
+
+    def wiener(some: patches.Groups) -> patches.Estimates:
+        components = patches.decompose(clean, some, _WEAKEST)
+        bands, known = (patches.project(each, some, components) for each in (tile, clean))
+        patches.guided_wiener(
+            bands.coefficients, known.coefficients, bands.bounds, bands.variances, _OWN_POWER
+        )
+        return patches.aggregate(tile.shape, some, components, bands, 1, taper(shape.side))
+
+    return lots.mean(wiener, groups, pilot)
 
 
-def _mean(estimates: patches.Estimates, default: Floats) -> Floats:
-    """The weighted mean, or `default` at the few voxels of the border that lie in no patch."""
-    sums, weights = (each.reshape(default.shape) for each in estimates)
-    return np.divide(sums, weights, out=default.copy(), where=weights > 0)
+class _Lots(NamedTuple):
+    """Shares a window's clusters among threads, where there are too few windows to share."""
+
+    work: Work
+    parts: int
+
+    def mean(
+        self,
+        estimate: Callable[[patches.Groups], patches.Estimates],
+        groups: patches.Groups,
+        default: Floats,
+    ) -> Floats:
+        """The weighted mean, or `default` at the few voxels of the border that lie in no patch."""
+        estimates = zip(*self.work.map(estimate, groups.divided(self.parts), 0.0), strict=True)
+        sums, weights = (
+            functools.reduce(np.add, each).reshape(default.shape) for each in estimates
+        )
+        return np.divide(sums, weights, out=default.copy(), where=weights > 0)

@@ -77,27 +77,38 @@ def power(spectra: Spectrum) -> Floats:
     return ndimage.uniform_filter(mean, 5, mode=("wrap", "reflect"))
 
 
-def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int) -> list[Indices]:
+def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int, work: Work) -> list[Indices]:
     """Divide the channels (`axis` 0), frames (1) or planes (2) into those that belong together.
 
     `live` marks the (C, T, Z) images that can be used. A group's are live in the same places.
     """
     patterns = np.moveaxis(live, axis, 0).reshape(live.shape[axis], -1)
     used = np.flatnonzero(patterns.any(axis=1))
-    pairs = itertools.pairwise(used) if axis else itertools.combinations(used, 2)
     moves = axis == 1 or live.shape[1] == 1  # The planes of a movie keep their places.
+
+    def belong(pair: tuple[int, ...]) -> bool:
+        if (patterns[pair[0]] != patterns[pair[1]]).any():
+            return False
+        if spectra is None:
+            return True
+        one, other = (
+            np.moveaxis(spectra.values, axis, 0)[n][np.moveaxis(live, axis, 0)[n]] for n in pair
+        )
+        return _related(one, other, spectra, axis, moves)
+
     linked = np.zeros((len(patterns),) * 2, bool)
-    for one, other in pairs:
-        if (patterns[one] != patterns[other]).any():
-            continue
-        if spectra is None or (linked[:, one] & linked[:, other]).any():
-            linked[one, other] = True
-        else:
-            images = np.moveaxis(spectra.values, axis, 0)
-            pair = [images[n][np.moveaxis(live, axis, 0)[n]] for n in (one, other)]
-            linked[one, other] = _related(pair[0], pair[1], spectra, axis, moves)
-    groups = connected_components(linked, directed=False)[1][used]
-    return [used[groups == group] for group in np.unique(groups)]
+
+    def link(pairs: list[tuple[int, int]]) -> Indices:
+        for pair, found in zip(pairs, work.map(belong, pairs, 0.0), strict=True):
+            linked[pair] = found
+        return connected_components(linked, directed=False)[1]
+
+    groups = link(list(itertools.pairwise(used)))
+    if axis == 0:  # Channels have no order, so those that are still apart are tried too.
+        groups = link(
+            [(a, b) for a, b in itertools.combinations(used, 2) if groups[a] != groups[b]]
+        )
+    return [used[groups[used] == group] for group in np.unique(groups[used])]
 
 
 def _related(one: Spectrum, other: Spectrum, spectra: Spectra, axis: int, moves: bool) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,17 @@ class Groups(NamedTuple):
         """One group with every `step`-th patch."""
         corners = self.corners[::step].copy()
         return self._replace(corners=corners, bounds=np.array([0, len(corners)], np.int32))
+
+    def divided(self, parts: int) -> list[Groups]:
+        """The same groups, in up to so many lots with about as many patches each."""
+        cuts = np.unique(np.searchsorted(self.bounds, np.linspace(0, len(self.corners), parts + 1)))
+        return [
+            self._replace(
+                corners=self.corners[self.bounds[first] : self.bounds[last]],
+                bounds=self.bounds[first : last + 1] - self.bounds[first],
+            )
+            for first, last in itertools.pairwise(cuts)
+        ]
 
     @property
     def pixels(self) -> int:
