@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import datetime
+import math
 import sys
 import time
 import traceback
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
 
 _LOG_SECONDS = 10  # between lines of progress where there is no terminal to draw a bar on
+_DRAW_SECONDS = 0.1  # working out the time left costs more than storing a small frame
 _COMPILING = "Compiling for this processor. This happens on the first run only; please wait."
 
 
@@ -62,7 +64,7 @@ class Terminal(Report):
         self._console = Console(stderr=True, soft_wrap=True)
         self._subject: Subject | None = None
         self._said: set[str] = set()
-        self._logged = time.monotonic()
+        self._logged, self._drawn = time.monotonic(), -math.inf
         self._bar = Progress(
             TextColumn(
                 "{task.description}", markup=False, table_column=Column(max_width=40, no_wrap=True)
@@ -110,6 +112,9 @@ class Terminal(Report):
         if compiling.is_set() and _COMPILING not in self._said:
             self._said.add(_COMPILING)
             self.say("note", _COMPILING, "cyan")
+        if time.monotonic() < self._drawn + _DRAW_SECONDS:
+            return
+        self._drawn = time.monotonic()
         name = printable(self._subject.name if self._subject else "")
         self._bar.update(self._task, completed=done, total=total or None, description=name)
         left = self._bar.tasks[0].time_remaining
