@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import weakref
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -250,6 +251,8 @@ class Panel(Container[Widget]):
                 f"{channel_title(layers, warning.channel)}: {warning.saturated}. What was brighter "
                 "is lost, so do not measure intensities there."
             )
+        elif layers and (numbered := re.match(r"Channel (\d+)\b", text)):
+            text = channel_title(layers, int(numbered[1])) + text[numbered.end() :]
         if text not in self.warnings.value:
             self.warnings.say("\n".join(filter(None, [self.warnings.value, text])))
 

@@ -79,6 +79,7 @@ class Run:
             axes = order.layout.axes
             frame = current_frame(self._viewer, layers[0], axes[order.stacked :])
             title = f"\n{shared_name([each.name for each in layers])}: " if len(runs) > 1 else " "
+            title += "This frame: " * (order.layout.frames > 1)
             tasks.append(_Task(layers, order, frame_box(order.layout.shape, axes, frame), title))
         return functools.partial(self._work, tasks)
 
@@ -88,6 +89,8 @@ class Run:
         if self._widget.image.value not in task.layers:
             return f"Done with '{task.layers[0].name}'."
         self._plan, order = plan, task.order
+        for warning in self._widget.warnings.value.splitlines():  # so that nothing is said twice
+            message = message.replace(f" {warning.rpartition(': ')[2]}", "")
         hidden = ["cluster labels"] * order.labels + ["residual"] * order.residual
         if hidden:
             message += f"\nAlso added, hidden for now: the {' and the '.join(hidden)}."

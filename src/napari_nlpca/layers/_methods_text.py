@@ -50,7 +50,11 @@ def as_methods_text(order: Order, estimated: Sequence[NoiseModel] = ()) -> str:
         opening,
         *_noise(order, models, together=blocks is not None),
         *_preparation(order, models),
-        *(_frame_by_frame(order, models) if blocks is None else _together(order, blocks.joint)),
+        *(
+            _frame_by_frame(order, models)
+            if blocks is None
+            else _together(order, models, blocks.joint)
+        ),
         f"Intensities were kept in their original units{rounded}.",
     ]
     return " ".join(sentences)
@@ -130,12 +134,17 @@ def _frame_by_frame(order: Order, models: Sequence[NoiseModel]) -> Iterator[str]
         yield "Each frame was processed on its own."
 
 
-def _together(order: Order, joint: str) -> Iterator[str]:
+def _together(order: Order, models: Sequence[NoiseModel], joint: str) -> Iterator[str]:
     title = order.settings.method.title
     yield (
         f"The {' and '.join(_AXES[letter] for letter in joint)} were denoised together as far as "
-        "they showed the same structures; any others were denoised singly."
+        "they showed the same structures. Others were denoised singly; for a mere pair, or very "
+        "few photons, the two results were mixed."
     )
+    if any(model.adaptive for model in models) or order.settings.noise is None:
+        yield "Any noise pattern that they all shared was estimated from their mean and subtracted."
+    if "Z" in joint and "T" not in joint:
+        yield "Jumps between planes were compensated for the filter, and undone afterwards."
     if "T" in joint:
         yield (
             "Drift and jitter were compensated, the mean over time was denoised, and each frame "
@@ -152,8 +161,8 @@ def _together(order: Order, joint: str) -> Iterator[str]:
             "patches and filtering each cluster by its principal components."
         )
     yield (
-        "Significant features of single frames and the means of large regions were restored from "
-        "the data."
+        "Significant spots and events that the filter had dimmed, and the means of large regions, "
+        "were restored from the data."
     )
 
 
