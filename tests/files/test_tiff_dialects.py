@@ -128,7 +128,7 @@ def test_ndtiff_positions_have_their_channels_and_steps(tmp_path, pixels, images
     assert (whole.channel_names, stopped.acquisition.position) == (("GFP", "DAPI"), "position 1")
     index = tmp_path / "NDTiff.index"
     index.write_bytes(index.read_bytes()[:500])
-    with pytest.raises(FileError, match=r"planes that NDTiff\.index lacks"):
+    with pytest.raises(FileError, match="truncated"):
         open_image(path)
 
 

@@ -40,7 +40,9 @@ class Pixels(FileArray):
         import zarr
 
         super().__init__(target.path, target.shape, target.dtype)
-        self.stored = zarr.open_array(folder, mode="r+").with_config({"write_empty_chunks": True})
+        opened = zarr.open_array(folder, mode="r+")  # Array.with_config needs zarr 3.1.6.
+        config: Any = {"write_empty_chunks": True}
+        self.stored = zarr.Array(zarr.AsyncArray(opened.metadata, opened.store_path, config))
         self._target = target
         self._folder = folder
         self._lock = threading.Lock()  # two writes to parts of one chunk would lose one of them
