@@ -2,19 +2,22 @@ import numpy as np
 import pytest
 from napari.components import ViewerModel
 
-from napari_nlpca.layers._geometry import visible_box
+from napari_nlpca.layers._geometry import camera_of, visible_box
 from napari_nlpca.layers._regions import region_mask
 
 
 @pytest.fixture
 def viewer():
     viewer = ViewerModel()
-    viewer.canvas.size = 200, 400
+    if hasattr(viewer, "canvas"):
+        viewer.canvas.size = 200, 400
+    else:  # Before napari 0.9.
+        viewer._canvas_size = 200, 400
     return viewer
 
 
 def look(viewer, centre, zoom):
-    viewer.scene.camera.center, viewer.scene.camera.zoom = centre, zoom
+    camera_of(viewer).center, camera_of(viewer).zoom = centre, zoom
 
 
 def test_the_visible_box_is_what_the_canvas_covers(viewer):

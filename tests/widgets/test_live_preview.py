@@ -8,6 +8,7 @@ import pytest
 from skimage.data import camera
 
 import napari_nlpca as nl
+from napari_nlpca.layers._geometry import _view_size, camera_of
 
 SIGMA = 15
 
@@ -20,8 +21,8 @@ def stack():
 
 def look_at(viewer, layer, index, side):
     """Put `index` of `layer` in the middle of the canvas, with `side` pixels across its length."""
-    viewer.scene.camera.center = layer.data_to_world(index)[-2:]
-    viewer.scene.camera.zoom = max(viewer.canvas.size) / (side * layer.scale[-1])
+    camera_of(viewer).center = layer.data_to_world(index)[-2:]
+    camera_of(viewer).zoom = max(_view_size(viewer)) / (side * layer.scale[-1])
 
 
 def refined(session, widget):

@@ -22,6 +22,7 @@ from napari_nlpca._stacks.plan import checked_layout
 from napari_nlpca._stacks.settings import Settings
 from napari_nlpca.layers._channels import channel_axis, image_of
 from napari_nlpca.layers._files import Saving
+from napari_nlpca.layers._geometry import camera_of
 from napari_nlpca.layers._run import Order
 
 from .afterwards import Afterwards
@@ -178,8 +179,9 @@ class Denoise(ImagePanel):
         self.limits.region.changed.connect(self._region_changed)
         self.live.changed.connect(self._switch_preview)
         viewer = self._viewer
-        camera, dims = viewer.scene.camera.events, viewer.dims.events
-        for emitter in (camera.center, camera.zoom, viewer.canvas.events.size):
+        camera, dims = camera_of(viewer).events, viewer.dims.events
+        resized = [viewer.canvas.events.size] if hasattr(viewer, "canvas") else []  # napari 0.9
+        for emitter in (camera.center, camera.zoom, *resized):
             self._follow(emitter, self.preview.invalidate)
         for emitter in (dims.point, dims.order, dims.ndisplay):
             self._follow(emitter, self.preview.invalidate)

@@ -141,8 +141,8 @@ def visible_box(viewer: ViewerModel, layer: Image, axes: str) -> Box:
     if sorted(shown) != sorted(axis + extra for axis in plane):
         raise ValueError("Switch the viewer to a 2-D view of the Y and X axes.")
 
-    camera = viewer.scene.camera
-    half = np.array(viewer.canvas.viewbox_size(viewer.layers)) / (2 * camera.zoom)
+    camera = camera_of(viewer)
+    half = np.array(_view_size(viewer)) / (2 * camera.zoom)
     to_layer_units = [_unit_ratio(viewer, layer, axis) for axis in shown]
     corners = []
     for signs in itertools.product((-1, 1), repeat=2):
@@ -160,9 +160,21 @@ def visible_box(viewer: ViewerModel, layer: Image, axes: str) -> Box:
     return tuple(box)
 
 
+def camera_of(viewer: ViewerModel) -> Any:
+    """The viewer's camera, which napari 0.9 moved to its scene."""
+    return getattr(viewer, "scene", viewer).camera
+
+
+def _view_size(viewer: ViewerModel) -> Any:
+    if hasattr(viewer, "canvas"):
+        return viewer.canvas.viewbox_size(viewer.layers)
+    # Before 0.9 it was private, and so hidden from plugins by a proxy.
+    return getattr(viewer, "__wrapped__", viewer)._get_viewbox_size()  # noqa: SLF001
+
+
 def _unit_ratio(viewer: ViewerModel, layer: Layer, axis: int) -> float:
     """How many of the layer's units make one of the canvas's, which follow all layers."""
-    units, from_end = viewer.layers.extent.units, axis - viewer.dims.ndim
+    units, from_end = getattr(viewer.layers.extent, "units", None), axis - viewer.dims.ndim
     if units is None:
         return 1.0
     return float((1 * units[from_end]).to(layer.units[from_end]).magnitude)
