@@ -188,7 +188,7 @@ def test_previews_and_runs_leave_no_threads_or_layers(session, noisy):
 def test_a_preview_during_a_run_under_the_workqueue_layer_then_exit_during_a_run(qapp, tmp_path):
     """In its own process: numba fixes its threading layer once, and a clash would abort it."""
     script = """
-        import threading, napari, numpy as np
+        import threading, napari.settings, numpy as np
         from qtpy.QtCore import QEventLoop, QTimer
 
         def until(condition):
@@ -198,6 +198,8 @@ def test_a_preview_during_a_run_under_the_workqueue_layer_then_exit_during_a_run
                 loop.exec()
 
         frames = np.random.default_rng(0).poisson(30, (12, 96, 96)).astype("u2")
+        # Before 0.9, napari's own status thread aborts a script that ends with a viewer open.
+        napari.settings.get_settings().appearance.update_status_based_on_layer = False
         viewer = napari.Viewer()
         viewer.add_image(frames)
         widget = viewer.window.add_plugin_dock_widget("napari-nlpca", "Denoise (ACVA)")[1]
