@@ -92,7 +92,10 @@ def test_a_tiff_opens_and_saves_through_the_file_menu(session, mock_app_model, r
     menu = mock_app_model.menus.get_menu("napari/file/io_utilities")
     (item,) = (i for i in menu if "calibrated images" in getattr(i, "command", i).title)
     mock_app_model.commands.execute_command(item.command.id).result()
-    assert (tuple(viewer.layers["a"].scale), viewer.layers["a"].axis_labels[0]) == ((1, 0.2, 0.2), "T")
+    assert (tuple(viewer.layers["a"].scale), viewer.layers["a"].axis_labels[0]) == (
+        (1, 0.2, 0.2),
+        "T",
+    )
 
     def save(path):
         def choose(*_, filter, **__):
