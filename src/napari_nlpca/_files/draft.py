@@ -40,7 +40,7 @@ class Pixels(FileArray):
         import zarr
 
         super().__init__(target.path, target.shape, target.dtype)
-        opened = zarr.open_array(folder, mode="r+")  # Array.with_config needs zarr 3.1.6.
+        opened: Any = zarr.open_array(folder, mode="r+")  # Array.with_config needs zarr 3.1.6.
         config: Any = {"write_empty_chunks": True}
         self.stored = zarr.Array(zarr.AsyncArray(opened.metadata, opened.store_path, config))
         self._target = target
