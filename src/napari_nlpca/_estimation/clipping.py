@@ -11,6 +11,7 @@ from scipy import special
 from napari_nlpca._estimation.blocks import Blocks, Floats
 from napari_nlpca._estimation.sampling import Sample
 from napari_nlpca._estimation.variance import Points
+from napari_nlpca._noise.model import NoiseModel
 
 _FEWEST_SHARE = 0.001
 _FEWEST_PIXELS = 16
@@ -66,12 +67,10 @@ def before_clipping(points: Points, limits: list[Limit]) -> Points:
     kept, shift = np.ones_like(points.level), np.zeros_like(points.level)
     clipped = np.zeros_like(points.level)
     for limit in limits:
-        share = np.clip(limit.shares, 1e-12, 0.9)
-        z = special.ndtri(share)
-        density = np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
-        mean = z * share + density
-        kept *= z * mean + 1 - share - mean**2
-        shift += limit.side * mean
+        inside = -special.ndtri(np.clip(limit.shares, 1e-12, 0.9))
+        mean, spread = clipped_normal(inside)
+        kept *= spread**2
+        shift += limit.side * (mean - inside)
         clipped += limit.shares
     variance = points.variance / kept
     restored = dataclasses.replace(
@@ -81,6 +80,25 @@ def before_clipping(points: Points, limits: list[Limit]) -> Points:
         error=np.hypot(points.error, 0.2 * (1 - kept)),
     )
     return restored.only(clipped <= max(_HOPELESS, clipped.min()))
+
+
+def recorded_variance(model: NoiseModel, level: Floats) -> Floats:
+    """The variance of the recorded values whose mean is `level`: what clipping leaves of it."""
+    variance = model.variance(level)
+    if model.curve is None:
+        means, spreads = clipped_normal(np.linspace(-3.0, 5.0, 65))
+        sigma = np.sqrt(variance) + 1e-150
+        for limit, side in zip(model.clip, (1, -1), strict=True):
+            if limit is not None:
+                variance = variance * np.interp(side * (level - limit) / sigma, means, spreads**2)
+    return variance
+
+
+def clipped_normal(centres: Floats) -> tuple[Floats, Floats]:
+    """The mean and standard deviation of max(0, x), for x normal with variance 1."""
+    share, density = special.ndtr(centres), np.exp(-(centres**2) / 2) / math.sqrt(2 * math.pi)
+    means = centres * share + density
+    return means, np.sqrt(centres * means + share - means**2)
 
 
 def _with_saturated_areas(limits: list[Limit], sample: Sample, points: Points) -> list[Limit]:

@@ -2,17 +2,41 @@
 
 from __future__ import annotations
 
+import dataclasses
+import enum
 import math
 
 import numpy as np
 
+from napari_nlpca._estimation.blocks import Floats
 from napari_nlpca._estimation.clipping import Limit
-from napari_nlpca._estimation.correlation import Evidence, Finding
 from napari_nlpca._estimation.level_function import POOR
 from napari_nlpca._estimation.variance import Points
 from napari_nlpca._noise.model import NoiseModel
 
 NO_NOISE = "No noise found: the image is blank, constant or free of noise, and is left as it is."
+
+
+class Evidence(enum.Enum):
+    """What a correlation, or its absence, was judged by."""
+
+    TOO_SMALL = enum.auto()
+    FLAT_AREAS = enum.auto()
+    FRAME_DIFFERENCES = enum.auto()
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """An autocorrelation, None for white noise.
+
+    `doubt` is the likely error of the spectrum, as a fraction. `unevenness` is the standard
+    deviation, over places and frames, of the log of the noise's variance at one level.
+    """
+
+    correlation: Floats | None
+    evidence: Evidence
+    doubt: float = 0.0
+    unevenness: float = 0.0
 
 
 def describe(
@@ -64,11 +88,6 @@ def _correlation(model: NoiseModel, finding: Finding) -> str:
         )
     if finding.evidence is Evidence.TOO_SMALL:
         return "The area is too small to measure a correlation, so the noise is taken as white."
-    if finding.evidence is Evidence.TEXTURE:
-        return (
-            "The noise is taken as white: the coarser grain that is all over the image may be "
-            "texture, and is kept."
-        )
     return "The noise is white."
 
 

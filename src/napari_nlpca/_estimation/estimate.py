@@ -1,4 +1,9 @@
-"""Estimate the noise of one channel from its frames alone."""
+"""Estimate the noise of one channel from its frames alone.
+
+First comes the correlation of neighbouring pixels, then the variance at each level in the quietest
+blocks. Where the noise is uneven those are not typical, so the noise field is measured, and the
+variance is fitted again to that of the typical place at each level.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +15,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._estimation import description, spectrum
+from napari_nlpca._estimation import description
 from napari_nlpca._estimation import level_function as nlfs
-from napari_nlpca._estimation.blocks import Blocks, Floats
-from napari_nlpca._estimation.clipping import Limit, before_clipping, find_limits
-from napari_nlpca._estimation.correlation import FEWEST_BLOCKS, Evidence, Finding, find_correlation
+from napari_nlpca._estimation.blocks import Floats
+from napari_nlpca._estimation.clipping import Limit, before_clipping, find_limits, recorded_variance
+from napari_nlpca._estimation.description import Evidence, Finding
+from napari_nlpca._estimation.field import Expected, Field
 from napari_nlpca._estimation.level_function import LevelFunction
+from napari_nlpca._estimation.periodogram import Cells
 from napari_nlpca._estimation.sampling import Masks, Sample
-from napari_nlpca._estimation.variance import Points, measure, measure_roughly
+from napari_nlpca._estimation.scene import NO_NOISE, Scene
+from napari_nlpca._estimation.variance import Points, measure
 from napari_nlpca._noise.model import KINDS, NoiseModel
 from napari_nlpca._text import choose
 
-# Noise below this share of the image's spread is rounding in single precision.
-_NO_NOISE = 1e-5
-# Uneven noise is described at this many standard deviations above its mean.
-_MARGIN = 0.5
-# The logarithm of speckle has a long tail towards the dark: its skewness is -1.1 for one look.
+# The logarithm of speckle has a long tail towards the dark. Derived: its skewness is -1.1 for one
+# look, and this for 16.
 _LOG_SPECKLE_SKEW = -0.25
 
 
@@ -38,156 +43,106 @@ def fit_noise(
     `masks` are true are used.
     """
     kind = choose(kind, ("auto", *KINDS), "kind of noise")
-    scene = _Scene.of(frames, masks)
-    if scene is None:
+    scene = Scene.of(frames, masks)
+    if scene is None or (fit := first_fit(scene, kind)) is None:
         return NoiseModel(kind="gaussian", description=description.NO_NOISE)
-    finding = scene.correlation()
-    recorded = scene.points(finding)
-    if _is_noise_free(recorded, finding):
-        return NoiseModel(kind="gaussian", description=description.NO_NOISE)
-    limits = find_limits(scene.sample, scene.blocks, recorded)
-    if finding.unevenness and kind in ("auto", "gaussian"):
-        # The noise of a reconstruction depends on the place, and on the level only by accident.
-        points, allowed_for = before_clipping(recorded, limits), limits
-        nlf = LevelFunction(
-            "gaussian", points.typical(points.variance, 0.7), misfit=finding.unevenness / 2
-        )
-    else:
-        nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind)
-    model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
-    level = scene.sample.centre + scene.sample.scale * points.typical(points.level)
-    text = description.describe(model, level, points, nlf.misfit, finding, limits)
-    return dataclasses.replace(model, description=text, adaptive=True)
+    fit = fit.at_typical_places()
+    level = scene.sample.centre + scene.sample.scale * fit.points.typical(fit.points.level)
+    text = description.describe(fit.model, level, fit.points, fit.misfit, fit.finding, fit.limits)
+    return dataclasses.replace(fit.model, description=text, adaptive=True)
 
 
 def measure_variance(
     frames: Sequence[NDArray[Any]], model: NoiseModel, *, masks: Masks = None
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Increasing levels and the variance measured at each, to be compared with `model`'s."""
-    scene = _Scene.of(frames, masks)
-    if scene is None:
+    scene = Scene.of(frames, masks)
+    if scene is None or (fit := first_fit(scene, "auto")) is None:
         return np.empty(0), np.empty(0)
-    points = scene.points(dataclasses.replace(scene.correlation(), correlation=model.correlation))
+    points = fit.at_typical_places().recorded
     if model.curve is None and model.clip != (None, None):
-        points = before_clipping(points, find_limits(scene.sample, scene.blocks, points))
+        points = before_clipping(points, fit.limits)
     order = np.argsort(points.level)
     centre, scale = scene.sample.centre, scene.sample.scale
     return centre + scale * points.level[order], scale**2 * points.variance[order]
 
 
 @dataclasses.dataclass(frozen=True)
-class _Scene:
-    """A sample with its small blocks and, if it is a still stack, the changes between frames."""
+class Fit:
+    """A model of the `kind` that was asked for, and what it rests on.
 
-    sample: Sample
-    blocks: Blocks
-    changes: tuple[Floats, Floats] | None
+    `recorded` are the measured variances, and `points` the same as they were before any clipping.
+    """
+
+    scene: Scene
+    kind: str
+    finding: Finding
+    recorded: Points
+    limits: list[Limit]
+    points: Points
+    misfit: float
+    model: NoiseModel
 
     @classmethod
-    def of(cls, frames: Sequence[NDArray[Any]], masks: Masks) -> _Scene | None:
-        sample = Sample.of(frames, masks)
-        if sample is None:
-            return None
-        if not 1e-140 < sample.scale < 1e140:
-            raise ValueError(
-                f"The image's values spread over {sample.scale:.3g}, and a float cannot hold the "
-                "variance of that. Rescale the image."
-            )
-        # Scattered NaN or a thin mask may leave room only for smaller blocks.
-        live = np.count_nonzero(~np.isnan(sample.crops))
-        rows, cols = sample.crops.shape[1:]
-        for side in (8, 4, 2):
-            blocks = Blocks.of(sample.crops, (min(side, rows), min(side, cols)))
-            if len(blocks) * blocks.power.shape[1] > live / 4 and blocks.power.shape[1] > 1:
-                return cls(sample, blocks, sample.changes())
-        raise ValueError(
-            f"The noise cannot be estimated from {live} scattered pixels: too few of them form "
-            "squares of 2x2 outside the NaN, the padding and the masked-out area. Choose a wider "
-            "region, or give the noise."
+    def of(cls, scene: Scene, kind: str, finding: Finding, recorded: Points) -> Fit:
+        limits = find_limits(scene.sample, scene.blocks, recorded)
+        nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind)
+        model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
+        return cls(scene, kind, finding, recorded, limits, points, nlf.misfit, model)
+
+    def expected(self, cells: Cells) -> Expected:
+        return Expected.of(self.model, cells, self.scene.sample.centre, self.scene.sample.scale)
+
+    def at_typical_places(self) -> Fit:
+        """The fit to each level's mean log variance, and with the scatter about that."""
+        if (cells := self.scene.cells) is None:
+            return self
+        expected = self.expected(cells)
+        if (strength := Field.of(cells, expected).strength) is None:
+            return self
+        points = self.recorded
+        level, strength = cells.level[cells.valid], strength[cells.valid]
+        nearest = np.searchsorted((points.level[1:] + points.level[:-1]) / 2, level)
+        counts = np.bincount(nearest, minlength=len(points.level))
+        seen = counts > 0
+        means = np.bincount(nearest, strength, len(counts))[seen] / counts[seen]
+        means = np.interp(points.level, points.level[seen], means)
+        scatter = strength - means[nearest]
+        sample = self.scene.sample
+        modelled = recorded_variance(self.model, sample.centre + sample.scale * points.level)
+        variance = (modelled / sample.scale**2 + expected.floor) * np.exp(means) - expected.floor
+        unevenness = float(scatter.std())
+        typical = dataclasses.replace(
+            points,
+            variance=np.maximum(variance, points.variance / 4),
+            error=np.hypot(points.error, unevenness / 2),
         )
-
-    @property
-    def zero(self) -> float:
-        """The level that is 0 in the image's units."""
-        return -self.sample.centre / self.sample.scale
-
-    def correlation(self) -> Finding:
-        crops = self.sample.crops
-        if min(crops.shape[1:]) < spectrum.SIDE:
-            return Finding(None, Evidence.TOO_SMALL)
-        blocks = Blocks.of(crops, spectrum.SHAPE)
-        if len(blocks) < FEWEST_BLOCKS:
-            return Finding(None, Evidence.TOO_SMALL)
-        rough = measure_roughly(self.blocks)
-        nlf = nlfs.choose(rough, self.zero)
-        lowest = float(np.quantile(rough.variance, 0.1))
-        least = max(lowest / 2, 0.01 * rough.typical(rough.variance))
-
-        def variance(blocks: Blocks) -> Floats:
-            return np.maximum(nlf.variance(blocks.level), max(least, _NO_NOISE**2))
-
-        changed = self._changed(spectrum.SHAPE, FEWEST_BLOCKS)
-        temporal = None if changed is None else spectrum.Spectrum.of(changed, variance(changed))
-        return find_correlation(crops, blocks, variance(blocks), temporal)
-
-    def points(self, finding: Finding) -> Points:
-        """The variance at each level, held down to what frame differences allow.
-
-        Differences are free of texture, but miss a fixed pattern, which is noise to the user.
-        They are raised by what single frames show in excess of them at all levels alike.
-        """
-        correlation, unevenness = finding.correlation, finding.unevenness
-        points = measure(self.blocks, correlation, uneven=unevenness > 0)
-        if unevenness:
-            # Too low a variance leaves all the noise, while too high a one blurs only a little.
-            margin = min(math.exp(_MARGIN * unevenness), 2.0)
-            return dataclasses.replace(points, variance=margin * points.variance)
-        if finding.evidence is not Evidence.FRAME_DIFFERENCES:
-            return points
-        changed = self._changed(self.blocks.shape, len(self.blocks) // 4 + 1)
-        if changed is None:
-            return points
-        temporal = measure(changed, correlation)
-        changing = nlfs.choose(temporal, self.zero).variance(points.level)
-        if changing.min() <= 0:
-            return points
-        added = np.quantile(points.variance - changing, 0.2)
-        factor = np.quantile(points.variance / changing, 0.2)
-        allowed = np.maximum(changing + max(added, 0), changing * max(factor, 1))
-        allowed = 1.03 * np.minimum(allowed, changing * finding.over_changes)
-        return dataclasses.replace(points, variance=np.minimum(points.variance, allowed))
-
-    def skewness(self, points: Points) -> float:
-        """That of the noise, from flat blocks."""
-        flat = np.concatenate(points.used)
-        pixels = self.blocks.pixels(self.sample.crops, flat[:: len(flat) // 1000 + 1])
-        pixels = pixels - pixels.mean(axis=1, keepdims=True, dtype=np.float64)
-        pixels /= pixels.std(axis=1, keepdims=True) + _NO_NOISE
-        return float(np.mean(pixels**2 * pixels)) if pixels.size >= 4096 else 0.0
-
-    def _changed(self, shape: tuple[int, int], fewest: int) -> Blocks | None:
-        """Blocks of the differences, each at the level of the scene there."""
-        if self.changes is None:
-            return None
-        means, changes = self.changes
-        blocks = Blocks.of(changes, shape)
-        if len(blocks) < fewest:
-            return None
-        level = blocks.means(means)
-        # Unrelated frames, or planes far apart, differ about as much as they vary.
-        if blocks.level.var() > 0.1 * level.var():
-            return None
-        return dataclasses.replace(blocks, level=level)
+        finding = dataclasses.replace(self.finding, unevenness=unevenness)
+        return Fit.of(self.scene, self.kind, finding, typical)
 
 
-def _is_noise_free(points: Points, finding: Finding) -> bool:
-    """Whether all that was measured is rounding, or the faint tail of a smooth scene's spectrum."""
-    smooth = finding.correlation is not None or points.typical(points.texture) > 1
-    return bool(np.sum(points.share * points.variance) < (1e-3 if smooth else _NO_NOISE) ** 2)
+def first_fit(scene: Scene, kind: str) -> Fit | None:
+    """The fit to the quietest blocks. None if there is no noise."""
+    finding = _correlation(scene)
+    recorded = measure(scene.blocks, finding.correlation)
+    # All that was measured may be rounding, or the faint tail of a smooth scene's spectrum.
+    smooth = finding.correlation is not None or recorded.typical(recorded.texture) > 1
+    if np.sum(recorded.share * recorded.variance) < (1e-3 if smooth else NO_NOISE) ** 2:
+        return None
+    return Fit.of(scene, kind, finding, recorded)
+
+
+def _correlation(scene: Scene) -> Finding:
+    if (spectrum := scene.spectrum()) is None:
+        return Finding(None, Evidence.TOO_SMALL)
+    evidence = Evidence.FLAT_AREAS
+    if (temporal := scene.temporal_spectrum()) is not None:
+        spectrum, evidence = spectrum.with_temporal(temporal), Evidence.FRAME_DIFFERENCES
+    return Finding(spectrum.revise(None), evidence, spectrum.doubt)
 
 
 def _fit_nlf(
-    scene: _Scene, recorded: Points, limits: list[Limit], kind: str
+    scene: Scene, recorded: Points, limits: list[Limit], kind: str
 ) -> tuple[LevelFunction, Points, list[Limit]]:
     """The NLF of `kind`, the points it was fitted to, and the limits that it knows of."""
     points = before_clipping(recorded, limits)
@@ -221,7 +176,7 @@ def _fit_nlf(
     return nlf, points, limits
 
 
-def _is_log_speckle(scene: _Scene, points: Points, limits: list[Limit]) -> bool:
+def _is_log_speckle(scene: Scene, points: Points, limits: list[Limit]) -> bool:
     return (
         nlfs.constant(points).misfit < 0.25
         and points.typical(points.texture) < 0.25

@@ -1,197 +1,226 @@
-"""Measure the noise's power at each frequency, in the blocks that hold least of the scene.
+"""The noise's power spectrum, and from it the correlation of neighbouring pixels.
 
-Choosing blocks for their low power would bias that power. But the parts of a block that are even
-and odd about its centre are independent in any stationary Gaussian noise, so each part is measured
-in blocks that were chosen by the other part, and by the blocks around.
+The flattest cells show the noise plus whatever is left of the scene. Noise is the same in flat and
+in busy cells, is Gaussian at each frequency, and has a smooth spectrum; a scene grows, is sparse and
+has peaks. No one of these signs is safe, so a fitted network weighs them all, and gives the power at
+each frequency with its standard error.
+
+A spectrum here is a 9 x 9 array from zero frequency to the highest, down and across, and is the
+mean of the two diagonal directions.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from typing import Self
 
 import numpy as np
 from scipy import fft, ndimage
 
-from napari_nlpca._estimation.blocks import Blocks, Floats, Indices, expected_power, frequencies
+from napari_nlpca._estimation.blocks import Floats
+from napari_nlpca._estimation.network import fitted
+from napari_nlpca._estimation.periodogram import (
+    ACROSS,
+    DOWN,
+    RADIUS,
+    SIDE,
+    STEP,
+    Cells,
+    expected_power,
+    smoothed,
+)
 
-SIDE = 16
-SHAPE = (SIDE, SIDE)
 #: How many pixels an estimated correlation reaches.
 REACH = 12
-#: Correlated noise is not measured at frequencies where it has less than this of its mean power.
-FAINT = 0.15
+#: No frequency is taken to have less than this of the noise's mean power. It bounds the gain and the
+#: length of the whitening filter. Fitted on real frames.
+FLOOR = 0.025
+# The root mean square departure, in standard errors, between which a spectrum that was assumed
+# gives way to the measured one. Fitted: see `benchmarks/fit_estimator.py thresholds`.
+_DEPARTURE = (0.9, 1.5)
 
-_FREQUENCY = frequencies(SHAPE).reshape(SHAPE)
-_RING = np.rint(_FREQUENCY * 24).astype(np.intp)
-_EVEN = np.add.outer(np.arange(SIDE), np.arange(SIDE)) % 2 == 0
-# A scene has most of its power at low frequencies, so that is where to look for it.
-_SCENE = np.where(_FREQUENCY > 0, 1 / (_FREQUENCY**2 + 0.15**2), 0.0)
-_FLATTEST, _NEXT = 0.12, 0.35
-_STIFFNESS = 10.0
-_SHADING = 0.04
+_SHAPE = (STEP + 1, STEP + 1)
+_ROWS, _COLS = np.indices(_SHAPE)
+_RADII = np.hypot(_ROWS, _COLS)
+# How many of a cell's frequencies each entry of a spectrum stands for, as a share of all.
+_SHARES = np.outer(*[np.r_[1, [2] * (STEP - 1), 1]] * 2) / SIDE**2
 
 
 @dataclasses.dataclass(frozen=True)
 class Spectrum:
-    """The mean powers of the flattest blocks and of the next flattest, over rough variances.
+    """The log of the noise's power, relative to a rough variance, and its standard error."""
 
-    Attributes
-    ----------
-    count : int
-        How many blocks `flattest` is the mean of.
-    calm : array
-        Blocks that lie among flat ones, whatever they hold themselves.
-    scene : float
-        The variance of the blocks' means, over what the flattest blocks' spectrum would give it.
-        About 1 for pure noise, a few for an even texture, and tens to thousands for a scene.
-    """
-
-    flattest: Floats
-    next_flattest: Floats
-    count: int
-    calm: Indices
-    scene: float
+    log_power: Floats
+    std_error: Floats
 
     @classmethod
-    def of(cls, blocks: Blocks, variance: Floats) -> Self:
-        """Measure `blocks`, in which the noise is about proportional to `variance`."""
-        order = np.argsort(blocks.band(_SCENE.ravel()) / variance)
-        typical = ndimage.gaussian_filter(_mean(blocks, variance, order[: len(order) // 4]), 0.7)
-        halves = _halves(blocks, variance, _SCENE / typical)
-        around = blocks.around(halves.mean(axis=0), 2)
-        flattest, following, count = _ranked_means(blocks, variance, halves + around, _FLATTEST)
-        calm = np.argsort(around)[: np.clip(3 * count, 400, 1000)]
-        slowest = rings(flattest)[1] * np.median(variance[calm]) / SIDE**2
-        return cls(flattest, following, count, calm, float(blocks.level.var() / slowest))
+    def of(cls, cells: Cells, variance: Floats) -> Self:
+        """Measure `cells`, in which the noise is about proportional to `variance`."""
+        signs, start = features(cells, variance)
+        correction, log_error = fitted("spectrum")(signs[None])[0].T.reshape(2, *_SHAPE)
+        return cls(start + correction, np.exp(log_error))
 
-    def where_uneven(self, blocks: Blocks, variance: Floats) -> tuple[Self, float]:
-        """The spectrum of noise whose strength changes across the frame, and how much it does.
+    def with_temporal(self, temporal: Spectrum) -> Spectrum:
+        """This and the spectrum of frame differences, each weighted by its precision.
 
-        The quietest blocks of a CT slice lie in the air, and are nothing like the rest. Here
-        blocks are chosen by the shape of their spectrum instead. The figure is the standard
-        deviation of the log of the local power.
+        Differences are free of texture, but miss a fixed pattern and whatever noise the frames
+        share, so they are a lower bound. They are first raised to the level that single frames show.
         """
-        power = self.without_scene
-        strong = (power > FAINT * power.mean()) & (_FREQUENCY > 0)
-        split = np.quantile(_FREQUENCY[strong], 0.15)
-        low, high = (
-            _halves(blocks, variance, band / power / np.sum(band)) + 1e-3
-            for band in (_SCENE * strong * (split >= _FREQUENCY), strong & (split < _FREQUENCY))
-        )
-        low_around, high_around = (blocks.around(band.mean(axis=0), 2) for band in (low, high))
-        scores = (low + low_around) / (high + high_around)
-        scores[high > 3 * high_around] = np.inf  # hot pixels and sharp spots
-        # The noisier a place, the more its streaks matter.
-        divisor = (high_around * variance) ** -0.5
-        flattest, following, count = _ranked_means(blocks, divisor, scores, 2 * _FLATTEST)
-        # Even noise shows as a floor that many blocks share, however many others hold texture.
-        lowest, lower = np.log(np.quantile(high_around, [0.05, 0.35]))
-        spread = (lower - lowest) / 1.26
-        changed = dataclasses.replace(self, flattest=flattest, next_flattest=following, count=count)
-        return changed, float(spread)
+        own, other = self.std_error**-2, temporal.std_error**-2
+        excess = self.log_power - temporal.log_power
+        shared = max(np.average(excess, weights=_SHARES / (1 / own + 1 / other)), 0.0)
+        mean = temporal.log_power + (own * excess + other * shared) / (own + other)
+        error = np.minimum(self.std_error, temporal.std_error)
+        return Spectrum(np.maximum(mean, temporal.log_power), error)
 
-    @functools.cached_property
-    def without_scene(self) -> Floats:
-        """A smooth spectrum that follows the flattest blocks wherever they are free of the scene.
+    def departure(self, correlation: Floats | None) -> float:
+        """How far this is from the shape that `correlation` gives, in standard errors.
 
-        Noise is the same in flat and in busier blocks, while the scene grows. So the rise from
-        the flattest to the next flattest says how much of the scene is left, and how little to
-        weight the frequency. Those of least weight, the lowest, are filled in by smoothness alone.
+        It is the root of the reduced chi-squared of the difference in the logarithms, less their
+        mean. Slow frequencies, where the scene is, count as much as fast ones, which are more.
         """
-        rise = np.log(self.next_flattest / self.flattest)
-        strength = np.minimum(self.flattest / np.median(self.flattest), 1.0)
-        rise -= np.average(rise, weights=(_FREQUENCY > 0.25) * strength)
-        rise = np.maximum(ndimage.gaussian_filter(rise, 1.0), 0.0)
-        # Slow shading can be in every block alike, and so show no rise.
-        doubt = rise**2 + (_SHADING / np.maximum(_FREQUENCY, 0.01)) ** 4
-        logs = np.log(self.flattest)
-        target = (logs - np.minimum(rise, 1.0)).ravel()
-        weights = prior = 1 / (self.std_error**2 + 0.03**2 + doubt).ravel()
-        for _ in range(2):
-            fitted = np.linalg.solve(np.diag(weights) + _STIFFNESS * _roughness(), weights * target)
-            # Peaks are periodic patterns of the scene.
-            weights = prior / (1 + np.maximum(target - fitted, 0) ** 2 * prior / 9)
-        return np.exp(np.minimum(fitted.reshape(SHAPE), logs + 3 * self.std_error))
+        difference = self.log_power - _log_power(correlation)
+        weights = _SHARES / np.maximum(_RADII, 1)
+        difference -= np.average(difference, weights=weights / self.std_error**2)
+        return float(np.sqrt(np.average((difference / self.std_error) ** 2, weights=weights)))
+
+    def revise(self, correlation: Floats | None) -> Floats | None:
+        """`correlation` itself while this agrees with it, and by degrees its own as it does not."""
+        weight = np.interp(self.departure(correlation), _DEPARTURE, (0, 1))
+        if not weight:
+            return correlation
+        return autocorrelation(weight * self.log_power + (1 - weight) * _log_power(correlation))
 
     @property
-    def growth(self) -> float:
-        """The log of the rise from the flattest blocks to the next, where the noise is strong."""
-        strong = (self.without_scene > 2 * FAINT * self.without_scene.mean()) & (_FREQUENCY > 0.12)
-        return float(np.log(self.next_flattest / self.flattest)[strong].sum() / (strong.sum() or 1))
-
-    @property
-    def std_error(self) -> float:
-        """The sampling error of one frequency's power, as a fraction of it."""
-        return float(np.sqrt(3.5 / self.count))
+    def doubt(self) -> float:
+        """The likely error of the noise's variance, as a fraction of it."""
+        return float(np.average(self.std_error, weights=_SHARES * np.exp(self.log_power)))
 
 
-def autocorrelation(power: Floats) -> Floats:
-    """The autocorrelation, out to `REACH` pixels, of noise that gives blocks the `power`."""
+def fold(power: Floats) -> Floats:
+    """Spectra from the powers of cells, which lie along the last axis."""
+    return (power @ _folding()).reshape(*power.shape[:-1], *_SHAPE)
+
+
+def floored(spectrum: Floats) -> Floats:
+    """The log of spectra whose faintest frequencies, which do not matter, are all alike."""
+    mean = np.sum(spectrum * _SHARES * (_RADII > 1.5), axis=(-2, -1), keepdims=True)
+    return np.log(spectrum + FLOOR / 5 * mean + 1e-30)
+
+
+def autocorrelation(log_power: Floats) -> Floats:
+    """The autocorrelation, out to `REACH` pixels, of noise that gives cells this spectrum."""
     taper = np.cos(np.pi / 2 * np.maximum(np.arange(REACH + 1) / (REACH + 1) * 2 - 1, 0)) ** 2
 
-    def through(spectrum: Floats) -> Floats:
-        lags = fft.idctn(np.pad(spectrum, (0, 1), "edge"), type=1)[: REACH + 1, : REACH + 1]
-        lags *= np.outer(taper, taper)
+    def through(logs: Floats) -> Floats:
+        spectrum = np.exp(_refining() @ logs @ _refining().T)
+        lags = fft.idctn(spectrum, type=1)[: REACH + 1, : REACH + 1] * np.outer(taper, taper)
         # Cutting the lags short must not make any frequency's power negative.
-        lowest = fft.dctn(np.pad(lags, (0, 8 * SIDE - REACH)), type=1).min()
+        lowest = fft.dctn(np.pad(lags, (0, 4 * SIDE - REACH)), type=1).min()
         lags[0, 0] += max(spectrum.min() / 2 - lowest, 0.0)
         return np.pad(lags, (REACH, 0), "reflect")
 
-    # A block's frequencies are blurred by its small size; one correction undoes most of that.
-    blurred = expected_power(through(power), SHAPE).reshape(SHAPE)
-    covariance = through(power * power / blurred)
+    # The window blurs a cell's spectrum. One step of Van Cittert's iteration undoes most of that.
+    log_power = log_power - log_power.max()
+    covariance = through(2 * log_power - np.log(fold(expected_power(through(log_power)))))
     return covariance / covariance[REACH, REACH]
 
 
-def with_ramp(power: Floats) -> Floats:
-    """`power` falling on towards zero frequency, as CT noise does, where the scene hides that."""
-    profile = rings(power)
-    dip = 1 + int(np.argmin(profile[1:5] / np.sqrt(np.arange(2, 6))))
-    ramp = profile[dip] * (24 * _FREQUENCY + 1) / (dip + 1)
-    radial = np.interp(24 * _FREQUENCY, np.arange(len(profile)), profile)
-    return np.where(dip > 24 * _FREQUENCY, power * np.minimum(ramp / radial, 1.0), power)
+def features(cells: Cells, variance: Floats) -> tuple[Floats, Floats]:
+    """What the network sees of each frequency, and the log spectrum that it corrects.
 
+    Cells are ranked twice: by how quiet they are, which finds flat areas in even noise, and by the
+    shape of their spectrum, which finds them in uneven noise. The numbers here only lay out what
+    is measured; the fit gives them their meaning.
+    """
+    scene = (RADIUS > 0) / (RADIUS**2 + 0.15**2)
 
-def rings(power: Floats) -> Floats:
-    """The mean power in rings 1/24 of a cycle a pixel apart."""
-    return np.bincount(_RING.ravel(), power.ravel()) / np.bincount(_RING.ravel())
+    def nearby(weights: Floats, width: float) -> Floats:
+        own = cells.power @ (weights / weights.sum()).astype(np.float32) / variance * cells.valid
+        return smoothed(own, width)[cells.valid] / smoothed(cells.valid, width)[cells.valid] + 1e-20
 
-
-def _halves(blocks: Blocks, variance: Floats, weights: Floats) -> Floats:
-    """The weighted power of each block's even part and of its odd part."""
-    return np.array([2 * blocks.band((weights * h).ravel()) for h in (_EVEN, ~_EVEN)]) / variance
-
-
-def _ranked_means(
-    blocks: Blocks, variance: Floats, scores: Floats, share: float
-) -> tuple[Floats, Floats, int]:
-    """The mean power in the `share` of lowest scores, and in the next, by the other half's."""
-    count = max(int(share * len(blocks)), min(len(blocks) // 3, 100))
-    stop = max(int(_NEXT * len(blocks)), 2 * count)
-    by_even, by_odd = np.argsort(scores, axis=1)
-    first, second = (
-        np.where(
-            _EVEN, _mean(blocks, variance, by_odd[part]), _mean(blocks, variance, by_even[part])
-        )
-        for part in (np.s_[:count], np.s_[count:stop])
+    power = cells.power.reshape(-1, len(RADIUS)) if cells.valid.all() else cells.power[cells.valid]
+    scale = 1 / variance[cells.valid]
+    typical = _strata(power, scale, nearby(scene, 0.8), (0, 0.4))[0] + 1e-20
+    audible = np.minimum(1 / typical, 10 / typical[RADIUS > 0.1].mean())
+    coarse, fine = nearby(scene * audible, 0.8), nearby(RADIUS**2 * audible, 1.2)
+    quiet = _strata(power, scale, coarse, (0, 0.08, 0.3, 0.65, 0.95))
+    flat = _strata(power, scale / fine, coarse / fine, (0, 0.15, 0.45, 0.8)) * np.median(fine)
+    loud = _strata(power, scale / fine, fine, (0, 0.33, 0.67, 1)) * np.median(fine)
+    calm = np.argsort(coarse / fine)[: len(fine) // 2 : len(fine) // 1000 + 1]
+    evened = power[calm] * (scale / fine)[calm, None].astype(np.float32) + 1e-20
+    sparsity = fold(np.log(evened.mean(axis=0)) - np.log(evened).mean(axis=0))
+    slant = np.abs(
+        fold(np.log(flat[0] + 1e-20) * np.sign(DOWN) * (ACROSS % 0.5 > 0) * (DOWN < 0.5))
     )
-    return first, second, count
+
+    spectra = fold(np.concatenate([quiet, flat, loud]))
+    spectra[:, 0, 0] = (spectra[:, 0, 1] + spectra[:, 1, 0]) / 2
+    logs = floored(spectra)
+    smooth = ndimage.gaussian_filter(logs, (0, 0.8, 0.8), mode="mirror")
+    start = (logs[0] + logs[1] + logs[4]) / 3
+    level = np.sum(start * _SHARES)
+    radial = [np.sum(start * _ring(radius)) for radius in range(12)]
+    beside = [
+        ndimage.map_coordinates(smooth[0], [_ROWS * by, _COLS * by], order=1, mode="nearest")
+        for by in (0.6, 1.4, 2.0)
+    ]
+    spread = np.log(np.quantile(fine, (0.03, 0.2, 0.5, 0.8, 0.97)))
+    contrast = np.var(cells.level[cells.valid]) * np.median(scale) / np.exp(radial[3])
+    signs = [
+        start - level,
+        *(3 * (each - start) for each in (logs[0], logs[4], smooth[0], smooth[4])),
+        *(3 * (smooth[n + 1] - smooth[n]) for n in (0, 1, 2, 4, 5, 7, 8)),
+        *(each - start for each in beside),
+        ndimage.median_filter(start, 3, mode="mirror") - start,
+        np.interp(_RADII, range(12), radial) - start,
+        start[6:].mean(axis=0) + start[:, 6:].mean(axis=1)[:, None] - start[6:, 6:].mean() - start,
+        np.quantile(start, 0.15) - start,
+        3 * ndimage.gaussian_filter(sparsity, 0.6, mode="mirror"),
+        3 * slant,
+        *(np.exp(-_RADII / 2), _RADII / 8, np.minimum(_ROWS, _COLS) / 8),
+        *np.diff(np.take(radial, (1, 2, 3, 4, 6, 8, 10))),
+        *np.diff(spread),
+        np.log(contrast + 1e-3) / 2,
+        np.log(scale).std(),
+        10 / np.sqrt(len(fine)),
+    ]
+    table = np.stack(np.broadcast_arrays(*signs), axis=-1).reshape(start.size, -1)
+    return np.arcsinh(table).astype(np.float32), start
 
 
-def _mean(blocks: Blocks, variance: Floats, members: Indices) -> Floats:
-    scale = (1 / variance[members]).astype(blocks.power.dtype)
-    total = np.einsum("b,bk->k", scale, blocks.power[members])
-    power = total.astype(np.float64).reshape(SHAPE) / len(members)
-    power[0, 0] = (power[0, 1] + power[1, 0]) / 2
-    return np.maximum(power, 1e-6 * power.mean() + 1e-30)
+def _strata(power: Floats, scale: Floats, scores: Floats, quantiles: tuple[float, ...]) -> Floats:
+    """The mean of `scale` times `power` between each of the `quantiles` of `scores` and the next."""
+    order = np.argsort(scores)
+    weights = np.zeros((len(quantiles) - 1, len(order)), np.float32)
+    for row, (low, high) in zip(weights, itertools.pairwise(quantiles), strict=True):
+        members = order[int(low * len(order)) : max(int(high * len(order)), 12)]
+        row[members] = scale[members] / len(members)
+    return (weights @ power).astype(np.float64)
+
+
+def _log_power(correlation: Floats | None) -> Floats:
+    return floored(np.maximum(fold(expected_power(correlation)), 0))
 
 
 @functools.cache
-def _roughness() -> Floats:
-    """The squared Laplacian of a spectrum that is mirrored at zero frequency and at the top."""
-    bend = np.eye(SIDE, k=1) + np.eye(SIDE, k=-1) - 2 * np.eye(SIDE)
-    bend[0, 1], bend[-1, -1] = 2, -1
-    laplacian = np.kron(bend, np.eye(SIDE)) + np.kron(np.eye(SIDE), bend)
-    return laplacian.T @ laplacian
+def _ring(radius: int) -> Floats:
+    weights = np.maximum(1 - np.abs(_RADII - radius), 0) * _SHARES
+    return weights / weights.sum()
+
+
+@functools.cache
+def _folding() -> Floats:
+    entry = np.rint(np.abs(DOWN) * SIDE * _SHAPE[1] + ACROSS * SIDE)
+    members = entry[:, None] == np.arange(_SHARES.size)
+    return members / members.sum(axis=0)
+
+
+@functools.cache
+def _refining() -> Floats:
+    """Cubic interpolation of a spectrum's side to four times as many frequencies."""
+    places = [np.arange(4 * STEP + 1) / 4]
+    units = np.eye(STEP + 1)
+    return np.array([ndimage.map_coordinates(unit, places, mode="mirror") for unit in units]).T

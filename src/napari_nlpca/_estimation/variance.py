@@ -63,11 +63,8 @@ class Points:
         return float(values[order[np.searchsorted(np.cumsum(self.share[order]), quantile)]])
 
 
-def measure(blocks: Blocks, correlation: Floats | None, *, uneven: bool = False) -> Points:
-    """The variance of one pixel at each level, for noise of a known correlation.
-
-    If it is `uneven` across the frame, this is its mean, and blocks are not chosen for being quiet.
-    """
+def measure(blocks: Blocks, correlation: Floats | None) -> Points:
+    """The variance of one pixel at each level, for noise of a known correlation."""
     expected = expected_power(correlation, blocks.shape)
     order = np.argsort(frequencies(blocks.shape), kind="stable")[1:]
     strong = expected[order] >= min(_STRONG, expected[order].max())
@@ -90,7 +87,7 @@ def measure(blocks: Blocks, correlation: Floats | None, *, uneven: bool = False)
     coloured = len(weak) > count // 2
     witness = weak if coloured else without_peaks(order[count // 3 : count * 3 // 5 + 1])
     bands = power(finest), power(witness), power(order[: count // 2 + 1])
-    points = _points(blocks, *bands, len(finest), uneven)
+    points = _points(blocks, *bands, len(finest))
     if coloured or few:
         return points
     noise = np.maximum(1 - _LEAK / (1 - _LEAK) * points.texture, 0.4)
@@ -103,26 +100,20 @@ def measure_roughly(blocks: Blocks) -> Points:
     split = np.quantile(frequency, 0.15)
     bands = frequency > split, (frequency > 0) & (frequency <= max(split, np.sort(frequency)[1]))
     fine, coarse = (blocks.band(band / band.sum()) for band in bands)
-    return _points(blocks, fine, fine, coarse, bands[0].sum() // 4 + 1, False)
+    return _points(blocks, fine, fine, coarse, bands[0].sum() // 4 + 1)
 
 
-def _points(
-    blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count: int, uneven: bool
-) -> Points:
+def _points(blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count: int) -> Points:
     """Bin the powers of three bands, the finest of which has `count` coefficients a block."""
     busy, strength = ((band + 2 * blocks.around(band, 1)) / 3 for band in (coarse, fine))
     apart, tolerance = blocks.around(coarse, 2), 1 + 1.2 / np.sqrt(count)
     rows, used = [], []
     for members in _bins(blocks.level):
-        if uneven:
-            ratio = busy[members] / (strength[members] + 1e-30)
-            flat = members[ratio <= max(2 * tolerance, np.quantile(ratio, _ALWAYS))]
-        else:
-            flat = members[_quiet(busy[members], apart[members], strength[members], tolerance)]
+        flat = members[_quiet(busy[members], apart[members], strength[members], tolerance)]
         variance = fine[flat].mean()
         std_error = np.sqrt(5 / (count * len(flat)))  # Overlap repeats about 2.5 times each square.
         texture = max(witness[flat].mean() / variance - 1 - std_error, 0.0) if variance else 0.0
-        error = np.hypot(std_error, (0.2 if uneven else 0.02) + min(_LEAK * texture, 1.0))
+        error = np.hypot(std_error, 0.02 + min(_LEAK * texture, 1.0))
         edges = max(coarse[flat].mean() / variance, 1.0) if variance else 1.0
         rows.append((blocks.level[flat].mean(), variance, error, texture, edges, len(members)))
         used.append(flat)

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from napari_nlpca._estimation.clipping import recorded_variance
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._pipeline.local_noise import LocalNoise
 from napari_nlpca._pipeline.low_counts import BINNINGS, FewPhotons
 from napari_nlpca._pipeline.photometry import keep_photometry
 from napari_nlpca._pipeline.scales import with_coarse_scales
@@ -35,35 +38,52 @@ def denoise_frame(
         return frame.astype(np.float64)
     estimate, model, blank, (lowest, highest) = repaired
     if lowest < highest:
-        estimate = keep_photometry(repaired, _remove_noise(estimate, model, denoiser, strength))
+        noise = LocalNoise.of(estimate, blank, model)
+        estimate = _remove_noise(estimate, noise, denoiser, strength)
+        estimate = keep_photometry(repaired._replace(model=noise.model), estimate, noise.factor)
     return np.where(blank, frame, estimate) if blank.any() else estimate
 
 
+def noise_map(frame: NDArray[Any], model: NoiseModel) -> Array:
+    """The standard deviation that `denoise_frame` takes each pixel's noise to have. NaN if blank."""
+    if (repaired := repair(frame, model)) is None:
+        return np.full(frame.shape, np.nan)
+    noise = LocalNoise.of(repaired.values, repaired.blank, repaired.model)
+    level = ndimage.gaussian_filter(repaired.values, 2.0)
+    sigma = np.sqrt(recorded_variance(noise.model, level)) * noise.factor
+    return np.where(repaired.blank, np.nan, sigma)
+
+
 def _remove_noise(
-    values: Array, model: NoiseModel, denoiser: Denoiser, strength: float, binnings: int = BINNINGS
+    values: Array, noise: LocalNoise, denoiser: Denoiser, strength: float, binnings: int = BINNINGS
 ) -> Array:
+    model = noise.model
+
     # Where photons are too few for the Anscombe transform, mix in the denoised, binned frame.
     if few := FewPhotons.find(values, model, min(strength, 1.0) ** 2, binnings):
-        few.guide(_remove_noise(few.binned, few.binned_model, denoiser, strength, binnings - 1))
+        binned = noise.binned(few.binned_model)
+        few.guide(_remove_noise(few.binned, binned, denoiser, strength, binnings - 1))
         if few.too_few:
             return few.pilot
         values, model = few.mix()
 
-    # Make the noise even, with a variance-stabilising transform.
+    # Make the noise even at all levels, with a variance-stabilising transform.
     transform = stabiliser(model, middle_of(values))
     stable = transform.forward(values)
     reach = RANGE * strength
     unit = (np.clip(stable - middle_of(stable), -reach, reach) / strength).astype(np.float32)
 
-    # Make it white.
-    white = Whitened(unit, model.correlation)
+    # Make it the same at all places, and white.
+    even = noise.even_out(unit)
+    white = Whitened(even, model.correlation)
 
     # Group similar patches, filter each group by its principal components, put the patches back.
     filtered = denoiser(white.frame)
     filtered = with_coarse_scales(white, filtered, denoiser, 1 - few.weight if few else 1.0)
 
     # Undo the transforms. Only the noise passed through float32, so the signal keeps its digits.
-    estimate = transform.inverse(stable - strength * (unit - filtered), min(strength, 1.0) ** 2)
+    removed = noise.restore(even - filtered)
+    estimate = transform.inverse(stable - strength * removed, min(strength, 1.0) ** 2)
     if strength < 1:  # What the transform itself alters fades too, so that 0 is the input.
         estimate -= (1 - strength**2) * (transform.inverse(stable, 0.0) - values)
     return few.unmix(estimate) if few else estimate

@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from napari_nlpca._estimation.blanks import Mask
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._pipeline.local_noise import Factor
 from napari_nlpca._pipeline.sensor import Repaired
 from napari_nlpca._pipeline.stabilise import Array
 
@@ -27,9 +28,12 @@ _CORE = np.outer([1, 3, 1], [1, 3, 1]) / 25
 _HEIGHT = np.pad(_CORE, 2) - 1 / 49
 
 
-def keep_photometry(frame: Repaired, estimate: Array) -> Array:
-    """`estimate`, changed in place to have the spots and the local means of `frame`."""
-    estimate += keep_spots(frame.values, estimate, frame.model)
+def keep_photometry(frame: Repaired, estimate: Array, factor: Factor = 1.0) -> Array:
+    """`estimate`, changed in place to have the spots and the local means of `frame`.
+
+    `factor` is each pixel's sigma over the model's.
+    """
+    estimate += keep_spots(frame.values, estimate, frame.model, factor)
     # A mean of the data cannot lie outside their range; below zero photons, for one.
     np.clip(estimate, *frame.ends, out=estimate)
     live = ~frame.blank if frame.blank.any() else None
@@ -37,7 +41,9 @@ def keep_photometry(frame: Repaired, estimate: Array) -> Array:
     return np.clip(estimate, *frame.ends, out=estimate)
 
 
-def keep_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | float:
+def keep_spots(
+    values: Array, estimate: Array, model: NoiseModel, factor: Factor = 1.0
+) -> Array | float:
     """What to add to `estimate` so that lone spots have the flux and position of the data.
 
     Patch methods learn from repetition, so they dim a small spot that has no like nearby, by too
@@ -51,7 +57,7 @@ def keep_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | flo
     # A few photons in the dark are no spot, hence the 3/8, as in Anscombe's transform.
     floor, noisiness = 3 / 8 * model.gain**2, _height_variance(model.correlation)
     least = model.variance(values.min()) if model.curve is None else model.curve[1].min()
-    rows, cols = _peaks(size, _SIGNIFICANT[0] * math.sqrt((least + floor) * noisiness))
+    rows, cols = _peaks(size / factor, _SIGNIFICANT[0] * math.sqrt((least + floor) * noisiness))
 
     def around(frame: Array, chosen: Mask) -> Array:
         """The `chosen` pixels near each spot."""
@@ -62,6 +68,7 @@ def keep_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | flo
     level = around(values, _RADII < 1.5) @ _CORE.ravel()
     variance = model.variance([level, level - heights[rows, cols]]).max(axis=0)
     noise = np.sqrt((variance + floor) * noisiness) / size[rows, cols]
+    noise *= np.broadcast_to(factor, values.shape)[rows, cols]
     noise[heights[rows, cols] < 0] *= 1.5  # Dark spots are rare in scenes, and common in sensors.
     weights = np.interp(noise, 1 / np.flip(_SIGNIFICANT), (1, 0))
     rows, cols, level, weights = (each[weights > 0] for each in (rows, cols, level, weights))

@@ -7,7 +7,8 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
+
+from napari_nlpca._estimation.clipping import clipped_normal
 
 Array = NDArray[np.float64]
 Clip = tuple[float | None, float | None]
@@ -65,15 +66,8 @@ def curve_table(levels: bytes, variances: bytes, clip: Clip) -> TabulatedTransfo
 @functools.cache
 def clipped_table() -> TabulatedTransform:
     """The table for noise of variance 1 that is clipped at 0. Beyond `REACH` it does nothing."""
-    means, spreads = _clipped_normal(np.linspace(-3.0, REACH + 4, 76))
+    means, spreads = clipped_normal(np.linspace(-3.0, REACH + 4, 76))
     return TabulatedTransform(means, spreads**2, (0.0, None))
-
-
-def _clipped_normal(centres: Array) -> tuple[Array, Array]:
-    """The mean and standard deviation of max(0, x), for x normal with variance 1."""
-    share, density = special.ndtr(centres), np.exp(-(centres**2) / 2) / math.sqrt(2 * math.pi)
-    means = centres * share + density
-    return means, np.sqrt(centres * means + share - means**2)
 
 
 def _noisy_values(levels: Array, sigmas: Array, low: float, high: float) -> Array:
@@ -83,8 +77,8 @@ def _noisy_values(levels: Array, sigmas: Array, low: float, high: float) -> Arra
     room = np.maximum(np.minimum(levels - low, high - levels), 0.0)
     grid = np.linspace(-2.0, 5.0, 141)
     ratios = np.divide(room, sigmas, out=np.full_like(room, np.inf), where=sigmas > 0)
-    centres = np.interp(ratios, np.divide(*_clipped_normal(grid)), grid)
-    means, spreads = _clipped_normal(centres)
+    centres = np.interp(ratios, np.divide(*clipped_normal(grid)), grid)
+    means, spreads = clipped_normal(centres)
     scales = side * np.minimum(sigmas / spreads, room / means)
     shapes = np.maximum(centres[:, None] + NORMAL, 0.0)
     shapes -= (shapes * WEIGHTS).sum(axis=1, keepdims=True)

@@ -13,12 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from napari_nlpca._estimation.spectrum import FLOOR
+
 Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
 
-# No frequency is taken to have less than this of the noise's mean power. It bounds the filter's
-# gain and its length.
-_FLOOR = 0.025
 # The methods keep whatever stands a little above the noise, and no spectrum is known exactly.
 _WHITENING_MARGIN = 1.08
 
@@ -52,7 +51,7 @@ def noise_amplitude(correlation: NDArray[np.float64], shape: tuple[int, ...]) ->
         (wave(rows) @ correlation).astype(np.float32) @ wave(cols).astype(np.float32).T
         for wave in (np.cos, np.sin)
     )
-    return np.sqrt(np.sqrt(np.maximum(even, 0) ** 2 + odd**2 + np.float32(_FLOOR**2)))
+    return np.sqrt(np.sqrt(np.maximum(even, 0) ** 2 + odd**2 + np.float32(FLOOR**2)))
 
 
 def dct(frame: Frame) -> Frame:

@@ -1,0 +1,189 @@
+"""Fit the noise estimator's two networks on simulated frames.
+
+    python -m benchmarks.fit_estimator spectrum     then
+    python -m benchmarks.fit_estimator field        which uses the first
+    python -m benchmarks.fit_estimator thresholds   prints what the limits of the tests are set by
+
+Each of the first two takes a few minutes on one core, and overwrites its weights in the package.
+Fit again after any change to the simulator or to what a network is shown. A tenth of the frames is
+held out, and its loss is printed beside that of the rest.
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import simulator
+from napari_nlpca._estimation import field, spectrum
+from napari_nlpca._estimation.estimate import first_fit
+from napari_nlpca._estimation.network import Network
+from napari_nlpca._estimation.periodogram import RADIUS, Cells, expected_power, smoothed
+from napari_nlpca._estimation.scene import Scene
+
+WIDTH = 40
+CELLS = 96  # of each frame
+BATCH = 32
+
+
+def simulated(seeds):
+    """Each frame's `Scene`, and the cells of its noise alone."""
+    for seed in seeds:
+        frame, noise = simulator.record(seed)
+        scene = Scene.of([frame])
+        if scene is not None and scene.cells is not None and noise.any():
+            yield seed, scene, Cells.of(noise[None] / scene.sample.scale)
+
+
+def true_spectrum(noise, variance, valid):
+    """Where the noise is uneven, the noisier a place the more it counts."""
+    power = noise.power / variance[..., None]
+    strength = smoothed(power.mean(axis=-1), 2.0)[valid]
+    weights = np.sqrt(strength + 1e-4 * strength.mean())
+    shape = (1 / weights) @ power[valid] / weights.sum()
+    return spectrum.floored(
+        spectrum.fold(shape) * np.exp(np.average(np.log(weights**2), weights=weights))
+    )
+
+
+def spectrum_examples(seeds):
+    for _, scene, noise in simulated(seeds):
+        variance = scene.cells.mean_of(scene.rough_variance)
+        signs, start = spectrum.features(scene.cells, variance)
+        yield signs, (true_spectrum(noise, variance, scene.cells.valid) - start).ravel()
+
+
+def spectrum_loss(outputs, truth):
+    """Laplace's likelihood, whose best guess is a median: noise or texture, not half of each."""
+    error, log_scale = outputs[..., 0] - truth, outputs[..., 1]
+    size, scale = np.hypot(error, 0.02), np.exp(log_scale)
+    # Weighted by the root of the scale, or the fit gives up on hard frames (Seitzer et al. 2022,
+    # doi:10.48550/arXiv.2203.09168).
+    gradient = (
+        np.stack([error / size / scale, 1 - size / scale], axis=-1) * np.sqrt(scale)[..., None]
+    )
+    return np.mean(size / scale + log_scale), gradient
+
+
+def field_examples(seeds):
+    for seed, scene, noise in simulated(seeds):
+        rng = np.random.default_rng([seed, 1])
+        if (fit := first_fit(scene, "gaussian" if rng.random() < 0.12 else "auto")) is None:
+            continue
+        expected = fit.expected(scene.cells)
+        if rng.random() < 0.25:  # as if the model were that of another frame of the stack
+            factor = np.float32(np.exp(rng.normal(0, 0.6)))
+            expected = dataclasses.replace(
+                expected, variance=factor * expected.variance, floor=factor * expected.floor
+            )
+        seen = field.features(scene.cells, expected)
+        ratios = expected.ratios(noise)
+        bands, sectors = np.split(ratios, [len(field.BANDS)], axis=-1)
+        places = tuple(np.argwhere(scene.cells.valid)[rng.choice(scene.cells.valid.sum(), CELLS)].T)
+        yield (
+            seen.signs[places],
+            (bands / np.exp(seen.start))[places],
+            (sectors / smoothed(sectors.mean(axis=-1, keepdims=True), 0.5))[places],
+            seen.profiles[places],
+            expected.audible[None],
+        )
+
+
+def field_loss(outputs, bands, sectors, profiles, audible):
+    """Whittle's likelihood of the noise's periodogram, whose best guess is its mean.
+
+    Beyond a ratio of 4 it grows only with the logarithm, so that no one frame rules the fit.
+    """
+
+    def whittle(logs, power):
+        ratio = power * np.exp(-logs)
+        held = np.minimum(ratio, 4)
+        return held - np.log(held) - 1 + 3 * np.log(ratio / held), 1 - held
+
+    logs, gates = np.split(outputs, [len(field.BANDS)], axis=-1)
+    by_band, band_gradient = whittle(logs, bands)
+    directions = field.directed(gates, profiles)
+    by_direction, gradient = whittle(directions, sectors)
+    gradient -= gradient.mean(axis=-1, keepdims=True) * np.exp(directions)
+    gate_gradient = np.einsum("...d,...pd->...p", gradient, profiles) / 2
+    loss = np.mean(by_band * audible) + np.mean(by_direction)
+    return loss, np.concatenate([band_gradient * audible, gate_gradient], axis=-1)
+
+
+def gradients(network, signs, layers, gradient):
+    """Back-propagation, from the `gradient` of the loss at the outputs."""
+
+    def through(inputs, weights, gradient):
+        flat = gradient.reshape(-1, gradient.shape[-1])
+        own = np.vstack([inputs.reshape(len(flat), -1).T @ flat, flat.sum(axis=0)])
+        return own, (flat @ weights[:-1].T).reshape(inputs.shape)
+
+    one, two, three, _ = layers
+    last, gradient = through(three, network.last, gradient)
+    third, gradient = through(two, network.third, gradient * (three > 0))
+    gradient *= two > 0
+    context = one.mean(axis=1).T @ gradient.sum(axis=1)
+    pooled = gradient.mean(axis=1, keepdims=True) @ network.context.T
+    second, gradient = through(one, network.second, gradient)
+    first, _ = through(signs, network.first, (gradient + pooled) * (one > 0))
+    return first, context, second, third, last
+
+
+def fit(examples, loss, outputs, epochs):
+    """Adam with decoupled weight decay, and a rate that falls to zero."""
+    rng = np.random.default_rng(0)
+    columns = [np.array(column, np.float32) for column in zip(*examples, strict=True)]
+    held, count = len(columns[0]) // 10, columns[0].shape[-1]
+    centre, spread = columns[0].mean(axis=(0, 1)), columns[0].std(axis=(0, 1)) + 0.05
+    columns[0] = (columns[0] - centre) / spread
+    shapes = (count + 1, WIDTH), (WIDTH, WIDTH), *[(WIDTH + 1, WIDTH)] * 2, (WIDTH + 1, outputs)
+    network = Network(*(rng.normal(0, n**-0.5, (n, m)).astype(np.float32) for n, m in shapes))
+    network.last[:] *= 0.1
+    moments = [np.zeros((2, *weights.shape), np.float32) for weights in network]
+    batches = (len(columns[0]) - held) // BATCH
+    for epoch in range(epochs):
+        order, losses = held + rng.permutation(len(columns[0]) - held), []
+        for batch in range(batches):
+            signs, *truth = (column[order[batch * BATCH :][:BATCH]] for column in columns)
+            layers = network.layers(signs)
+            value, gradient = loss(layers[-1], *truth)
+            losses.append(value)
+            step = epoch * batches + batch + 1
+            rate = 5e-3 * min(step / 300, 1 - step / (epochs * batches))
+            changes = gradients(network, signs, layers, np.clip(gradient, -10, 10))
+            for weights, change, (mean, square) in zip(network, changes, moments, strict=True):
+                mean += 0.1 * (change - mean)
+                square += 0.01 * (change**2 - square)
+                weights -= rate * (mean / (np.sqrt(square) + 1e-6) + 0.03 * weights)
+        if epoch % 10 == 9:
+            signs, *truth = (column[:held] for column in columns)
+            print(
+                f"{epoch + 1}: {np.mean(losses):.4f}, held out {loss(network(signs), *truth)[0]:.4f}"
+            )
+    first = network.first[:-1] / spread[:, None]
+    return network._replace(first=np.vstack([first, network.first[-1] - centre @ first]))
+
+
+def save(name, network):
+    weights = {layer: values.astype(np.float16) for layer, values in network._asdict().items()}
+    np.savez_compressed(Path(field.__file__).with_name(f"{name}.npz"), **weights)
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("part", choices=("spectrum", "field", "thresholds"))
+    parser.add_argument("--frames", type=int, default=12000)
+    parser.add_argument("--epochs", type=int, default=60)
+    options = parser.parse_args()
+    seeds = range(options.frames)
+    if options.part == "spectrum":
+        save("spectrum", fit(spectrum_examples(seeds), spectrum_loss, 2, options.epochs))
+    elif options.part == "field":
+        save("field", fit(field_examples(seeds), field_loss, len(field.BANDS) + 4, options.epochs))
+
+
+if __name__ == "__main__":
+    main()
