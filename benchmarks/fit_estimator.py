@@ -22,8 +22,8 @@ from napari_nlpca._estimation.network import Network
 from napari_nlpca._estimation.periodogram import RADIUS, Cells, expected_power, smoothed
 from napari_nlpca._estimation.scene import Scene
 
-WIDTH = 40
-CELLS = 96  # of each frame
+WIDTH = 48
+CELLS = 64  # of each frame
 BATCH = 32
 
 
@@ -54,16 +54,19 @@ def spectrum_examples(seeds):
         yield signs, (true_spectrum(noise, variance, scene.cells.valid) - start).ravel()
 
 
-def spectrum_loss(outputs, truth):
-    """Laplace's likelihood, whose best guess is a median: noise or texture, not half of each."""
-    error, log_scale = outputs[..., 0] - truth, outputs[..., 1]
+def laplace(error, log_scale):
+    """Laplace's likelihood, whose best guess is a median: noise or texture, not half of each.
+
+    Its gradients are weighted by the root of the scale, or the fit gives up on hard frames (Seitzer
+    et al. 2022, doi:10.48550/arXiv.2203.09168).
+    """
     size, scale = np.hypot(error, 0.02), np.exp(log_scale)
-    # Weighted by the root of the scale, or the fit gives up on hard frames (Seitzer et al. 2022,
-    # doi:10.48550/arXiv.2203.09168).
-    gradient = (
-        np.stack([error / size / scale, 1 - size / scale], axis=-1) * np.sqrt(scale)[..., None]
-    )
-    return np.mean(size / scale + log_scale), gradient
+    return size / scale + log_scale, error / size / scale**0.5, (1 - size / scale) * scale**0.5
+
+
+def spectrum_loss(outputs, truth):
+    loss, *gradient = laplace(outputs[..., 0] - truth, outputs[..., 1])
+    return loss.mean(), np.stack(gradient, axis=-1)
 
 
 def field_examples(seeds):
@@ -71,7 +74,9 @@ def field_examples(seeds):
         rng = np.random.default_rng([seed, 1])
         if (fit := first_fit(scene, "gaussian" if rng.random() < 0.12 else "auto")) is None:
             continue
-        expected = fit.expected(scene.cells)
+        expected = field.Expected.of(
+            fit.model, scene.cells, scene.sample.centre, scene.sample.scale
+        )
         if rng.random() < 0.25:  # as if the model were that of another frame of the stack
             factor = np.float32(np.exp(rng.normal(0, 0.6)))
             expected = dataclasses.replace(
@@ -83,7 +88,7 @@ def field_examples(seeds):
         places = tuple(np.argwhere(scene.cells.valid)[rng.choice(scene.cells.valid.sum(), CELLS)].T)
         yield (
             seen.signs[places],
-            (bands / np.exp(seen.start))[places],
+            (np.log(np.maximum(smoothed(bands, 0.8), 0.01)) - seen.start)[places],
             (sectors / smoothed(sectors.mean(axis=-1, keepdims=True), 0.5))[places],
             seen.profiles[places],
             expected.audible[None],
@@ -91,24 +96,15 @@ def field_examples(seeds):
 
 
 def field_loss(outputs, bands, sectors, profiles, audible):
-    """Whittle's likelihood of the noise's periodogram, whose best guess is its mean.
-
-    Beyond a ratio of 4 it grows only with the logarithm, so that no one frame rules the fit.
-    """
-
-    def whittle(logs, power):
-        ratio = power * np.exp(-logs)
-        held = np.minimum(ratio, 4)
-        return held - np.log(held) - 1 + 3 * np.log(ratio / held), 1 - held
-
-    logs, gates = np.split(outputs, [len(field.BANDS)], axis=-1)
-    by_band, band_gradient = whittle(logs, bands)
+    """Laplace's likelihood for the bands, and Whittle's for the directions."""
+    logs, log_scales, gates = np.split(outputs, 3, axis=-1)
+    by_band, *band_gradients = (audible * part for part in laplace(logs - bands, log_scales))
     directions = field.directed(gates, profiles)
-    by_direction, gradient = whittle(directions, sectors)
-    gradient -= gradient.mean(axis=-1, keepdims=True) * np.exp(directions)
-    gate_gradient = np.einsum("...d,...pd->...p", gradient, profiles) / 2
-    loss = np.mean(by_band * audible) + np.mean(by_direction)
-    return loss, np.concatenate([band_gradient * audible, gate_gradient], axis=-1)
+    ratio = np.minimum(sectors * np.exp(-directions), 5)
+    gradient = 1 - ratio - np.mean(1 - ratio, axis=-1, keepdims=True) * np.exp(directions)
+    gate_gradient = np.einsum("...d,...pd->...p", gradient, profiles)
+    loss = by_band.mean() + np.mean(ratio + directions)
+    return loss, np.concatenate([*band_gradients, gate_gradient], axis=-1)
 
 
 def gradients(network, signs, layers, gradient):
@@ -155,7 +151,7 @@ def fit(examples, loss, outputs, epochs):
             for weights, change, (mean, square) in zip(network, changes, moments, strict=True):
                 mean += 0.1 * (change - mean)
                 square += 0.01 * (change**2 - square)
-                weights -= rate * (mean / (np.sqrt(square) + 1e-6) + 0.03 * weights)
+                weights -= rate * (mean / (np.sqrt(square) + 1e-6) + 0.06 * weights)
         if epoch % 10 == 9:
             signs, *truth = (column[:held] for column in columns)
             print(
@@ -182,7 +178,7 @@ def main():
     if options.part == "spectrum":
         save("spectrum", fit(spectrum_examples(seeds), spectrum_loss, 2, options.epochs))
     elif options.part == "field":
-        save("field", fit(field_examples(seeds), field_loss, len(field.BANDS) + 4, options.epochs))
+        save("field", fit(field_examples(seeds), field_loss, 3 * len(field.BANDS), options.epochs))
 
 
 if __name__ == "__main__":

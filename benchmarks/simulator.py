@@ -1,7 +1,7 @@
 """Simulated frames of many scenes, detectors and processing steps, to fit the noise estimator on.
 
-Each scene is recorded three times. The estimator sees one frame, and the difference of the other two
-shows the noise after any processing, linear or not, so no formula for it is needed. None of the
+Each scene is recorded three times. The estimator sees one frame, and the difference of the other
+two shows the noise after any processing, linear or not, so no formula for it is needed. None of the
 benchmarks' data is used: the scenes are drawn here, or are photographs that scikit-image ships.
 """
 
@@ -72,8 +72,8 @@ def _photograph(name):
     return Image.fromarray(getattr(data, name)()).convert("F")
 
 
-def photograph(rng, side):
-    image = _photograph(rng.choice(PHOTOGRAPHS))
+def photograph(rng, side, names=PHOTOGRAPHS):
+    image = _photograph(rng.choice(names))
     span = min(side * (1 if rng.random() < 0.5 else rng.uniform(1, 2.5)), *image.size)
     left, top = (int(rng.uniform(0, length - span)) for length in image.size)
     crop = image.resize(
@@ -109,7 +109,7 @@ def filaments(rng, side):
 
 
 def spots(rng, side):
-    image, count = np.zeros((side, side)), int(log_uniform(rng, 3, side**2 / 30))
+    image, count = np.zeros((side, side)), int(log_uniform(rng, 1, side**2 / 30))
     image[tuple(rng.integers(0, side, (2, count)))] = rng.lognormal(0, 0.7, count)
     image = ndimage.gaussian_filter(image, log_uniform(rng, 0.7, 6 if count < 200 else 2))
     return image / image.max()
@@ -144,7 +144,51 @@ def shading(rng, side):
     return unit(smooth_field(rng, side, side / 5))
 
 
-SCENES = {photograph: 7, dead_leaves: 2, filaments: 3, spots: 3, clouds: 2, regions: 2, shading: 1}
+def texture(rng, side):
+    """A fine pattern that leaves no flat place, as cloth, tissue or a test chart does."""
+
+    def grain():
+        down, across = frequencies(side)
+        angle, stretch = rng.uniform(0, np.pi), log_uniform(rng, 1, 4) ** (rng.random() < 0.4)
+        radius = np.hypot(
+            stretch * (down * np.cos(angle) + across * np.sin(angle)),
+            down * np.sin(angle) - across * np.cos(angle),
+        )
+        knee = log_uniform(rng, 0.03, 0.25)
+        response = np.hypot(1, radius / knee) ** -rng.uniform(1.2, 5)
+        field = filtered(rng.normal(size=(side, side)), response)
+        field *= np.exp(rng.uniform(0, 0.4) * smooth_field(rng, side, log_uniform(rng, 2, 12)))
+        field /= field.std()
+        bend = choice(rng, {np.positive: 1, np.tanh: 2, np.abs: 1, np.exp: 1})
+        return unit(bend(np.clip(field * rng.uniform(0.3, 1.5), -4, 4)) * rng.choice((1, -1)))
+
+    def chart():
+        rows, cols = np.indices((side, side)) // rng.integers(1, 9)
+        return (rows * rng.integers(2) + cols).T % 2 * 1.0
+
+    def weave():
+        return grating(rng, side) * (0.5 + grating(rng, side)) + rng.uniform(0, 2) * grain()
+
+    kinds = {
+        grain: 4,
+        weave: 2,
+        chart: 0.5,
+        lambda: grating(rng, side): 1,
+        lambda: photograph(rng, side, ("grass", "gravel", "brick")): 3,
+    }
+    return unit(choice(rng, kinds)())
+
+
+SCENES = {
+    photograph: 7,
+    texture: 3.5,
+    dead_leaves: 2,
+    filaments: 3,
+    spots: 3,
+    clouds: 2,
+    regions: 2,
+    shading: 1,
+}
 
 
 def scene(rng, side):
@@ -152,7 +196,7 @@ def scene(rng, side):
         return np.full((side, side), 0.5)
     kind = choice(rng, SCENES)
     image = kind(rng, side)
-    sharp = kind is photograph and rng.random() < 0.6
+    sharp = kind in (photograph, texture) and rng.random() < 0.7
     for _ in range(rng.choice(3, p=(0.8, 0.2, 0) if sharp else (0.3, 0.4, 0.3))):
         other = choice(rng, SCENES | {grating: 2})(rng, side) * log_uniform(rng, 0.1, 1)
         way = rng.integers(3)
@@ -187,6 +231,7 @@ def colouring(rng, side):
         lambda: gaussian(width, along) * gaussian(rng.uniform(0, 0.8)): 3,
         lambda: np.hypot(1, radius * log_uniform(rng, 3, 14)) ** -rng.uniform(0.6, 2.5): 4,
         lambda: gaussian(width / 2) * (1 + share * 3 * gaussian(rng.uniform(1.5, 4))): 2,
+        lambda: np.hypot(1, log_uniform(rng, 0.3, 1.5) * gaussian(rng.uniform(0.5, 2))): 3,
         lambda: lag(rng.uniform(0.1, 0.75)): 3,
         lambda: taps(share, across) * taps(rng.uniform(0, 0.5), down): 3,
         lambda: (taps(0.5, across) * taps(0.5, down)) ** 2: 1,
@@ -201,12 +246,12 @@ def gaussian(rng, image):
     noise = rng.normal(size=(FRAMES, *image.shape))
     if rng.random() < 0.25:
         noise = filtered(noise, colouring(rng, len(image)))
-    return image + noise / noise.std() * log_uniform(rng, 0.008, 0.5)
+    return image + noise / noise.std() * log_uniform(rng, 0.005, 0.4)
 
 
 def camera(rng, image):
     peak = log_uniform(rng, 1.5, 1500)
-    photons = peak * (image + log_uniform(rng, 0.002, 0.7))
+    photons = peak * (image + log_uniform(rng, 0.0005, 0.7))
     counts = rng.poisson(photons, (FRAMES, *image.shape)).astype(float)
     if rng.random() < 0.3:  # The pulses of a photomultiplier or of an electron-multiplying register
         shape = log_uniform(rng, 1, 6)
@@ -253,7 +298,7 @@ def tomograph(rng, image):
     return matter + noise / noise.std() * log_uniform(rng, 0.01, 0.3)
 
 
-DETECTORS = {gaussian: 5, camera: 11, speckle: 1.5, tomograph: 3}
+DETECTORS = {gaussian: 6, camera: 11, speckle: 1.5, tomograph: 3}
 
 
 # What is done to frames before they reach a denoiser.

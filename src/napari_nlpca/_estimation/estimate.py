@@ -2,7 +2,7 @@
 
 First comes the correlation of neighbouring pixels, then the variance at each level in the quietest
 blocks. Where the noise is uneven those are not typical, so the noise field is measured, and the
-variance is fitted again to that of the typical place at each level.
+variance is scaled to that of the typical place.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,15 +18,14 @@ from numpy.typing import NDArray
 from napari_nlpca._estimation import description
 from napari_nlpca._estimation import level_function as nlfs
 from napari_nlpca._estimation.blocks import Floats
-from napari_nlpca._estimation.clipping import Limit, before_clipping, find_limits, recorded_variance
+from napari_nlpca._estimation.clipping import Limit, before_clipping, find_limits
 from napari_nlpca._estimation.description import Evidence, Finding
 from napari_nlpca._estimation.field import Expected, Field
 from napari_nlpca._estimation.level_function import LevelFunction
-from napari_nlpca._estimation.periodogram import Cells
 from napari_nlpca._estimation.sampling import Masks, Sample
 from napari_nlpca._estimation.scene import NO_NOISE, Scene
 from napari_nlpca._estimation.variance import Points, measure
-from napari_nlpca._noise.model import KINDS, NoiseModel
+from napari_nlpca._noise.model import KINDS, NoiseModel, scaled
 from napari_nlpca._text import choose
 
 # The logarithm of speckle has a long tail towards the dark. Derived: its skewness is -1.1 for one
@@ -46,10 +45,12 @@ def fit_noise(
     scene = Scene.of(frames, masks)
     if scene is None or (fit := first_fit(scene, kind)) is None:
         return NoiseModel(kind="gaussian", description=description.NO_NOISE)
-    fit = fit.at_typical_places()
+    factor, unevenness = _typical_place(scene, fit.model)
+    model = scaled(fit.model, factor)
+    finding = dataclasses.replace(fit.finding, unevenness=unevenness)
     level = scene.sample.centre + scene.sample.scale * fit.points.typical(fit.points.level)
-    text = description.describe(fit.model, level, fit.points, fit.misfit, fit.finding, fit.limits)
-    return dataclasses.replace(fit.model, description=text, adaptive=True)
+    text = description.describe(model, level, fit.points, fit.misfit, finding, fit.limits)
+    return dataclasses.replace(model, description=text, adaptive=True)
 
 
 def measure_variance(
@@ -57,68 +58,24 @@ def measure_variance(
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Increasing levels and the variance measured at each, to be compared with `model`'s."""
     scene = Scene.of(frames, masks)
-    if scene is None or (fit := first_fit(scene, "auto")) is None:
+    if scene is None:
         return np.empty(0), np.empty(0)
-    points = fit.at_typical_places().recorded
+    points = measure(scene.blocks, model.correlation)
     if model.curve is None and model.clip != (None, None):
-        points = before_clipping(points, fit.limits)
+        points = before_clipping(points, find_limits(scene.sample, scene.blocks, points))
     order = np.argsort(points.level)
     centre, scale = scene.sample.centre, scene.sample.scale
     return centre + scale * points.level[order], scale**2 * points.variance[order]
 
 
-@dataclasses.dataclass(frozen=True)
-class Fit:
-    """A model of the `kind` that was asked for, and what it rests on.
+class Fit(NamedTuple):
+    """A model, and what it rests on."""
 
-    `recorded` are the measured variances, and `points` the same as they were before any clipping.
-    """
-
-    scene: Scene
-    kind: str
+    model: NoiseModel
     finding: Finding
-    recorded: Points
-    limits: list[Limit]
     points: Points
     misfit: float
-    model: NoiseModel
-
-    @classmethod
-    def of(cls, scene: Scene, kind: str, finding: Finding, recorded: Points) -> Fit:
-        limits = find_limits(scene.sample, scene.blocks, recorded)
-        nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind)
-        model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
-        return cls(scene, kind, finding, recorded, limits, points, nlf.misfit, model)
-
-    def expected(self, cells: Cells) -> Expected:
-        return Expected.of(self.model, cells, self.scene.sample.centre, self.scene.sample.scale)
-
-    def at_typical_places(self) -> Fit:
-        """The fit to each level's mean log variance, and with the scatter about that."""
-        if (cells := self.scene.cells) is None:
-            return self
-        expected = self.expected(cells)
-        if (strength := Field.of(cells, expected).strength) is None:
-            return self
-        points = self.recorded
-        level, strength = cells.level[cells.valid], strength[cells.valid]
-        nearest = np.searchsorted((points.level[1:] + points.level[:-1]) / 2, level)
-        counts = np.bincount(nearest, minlength=len(points.level))
-        seen = counts > 0
-        means = np.bincount(nearest, strength, len(counts))[seen] / counts[seen]
-        means = np.interp(points.level, points.level[seen], means)
-        scatter = strength - means[nearest]
-        sample = self.scene.sample
-        modelled = recorded_variance(self.model, sample.centre + sample.scale * points.level)
-        variance = (modelled / sample.scale**2 + expected.floor) * np.exp(means) - expected.floor
-        unevenness = float(scatter.std())
-        typical = dataclasses.replace(
-            points,
-            variance=np.maximum(variance, points.variance / 4),
-            error=np.hypot(points.error, unevenness / 2),
-        )
-        finding = dataclasses.replace(self.finding, unevenness=unevenness)
-        return Fit.of(self.scene, self.kind, finding, typical)
+    limits: list[Limit]
 
 
 def first_fit(scene: Scene, kind: str) -> Fit | None:
@@ -129,7 +86,26 @@ def first_fit(scene: Scene, kind: str) -> Fit | None:
     smooth = finding.correlation is not None or recorded.typical(recorded.texture) > 1
     if np.sum(recorded.share * recorded.variance) < (1e-3 if smooth else NO_NOISE) ** 2:
         return None
-    return Fit.of(scene, kind, finding, recorded)
+    limits = find_limits(scene.sample, scene.blocks, recorded)
+    nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind)
+    model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
+    return Fit(model, finding, points, nlf.misfit, limits)
+
+
+def _typical_place(scene: Scene, model: NoiseModel) -> tuple[float, float]:
+    """The typical place's variance over the model's, and the standard deviation of its log.
+
+    The noisier a place, the more it counts, so that the air in a CT slice does not outvote the body.
+    """
+    if (cells := scene.cells) is None:
+        return 1.0, 0.0
+    expected = Expected.of(model, cells, scene.sample.centre, scene.sample.scale)
+    if (strength := Field.of(cells, expected).strength) is None:
+        return 1.0, 0.0
+    logs = strength[cells.valid].astype(np.float64)
+    weights = np.sqrt(expected.variance[cells.valid] + expected.floor) * np.exp(logs / 2)
+    mean = np.average(logs, weights=weights)
+    return math.exp(mean), math.sqrt(np.average((logs - mean) ** 2, weights=weights))
 
 
 def _correlation(scene: Scene) -> Finding:

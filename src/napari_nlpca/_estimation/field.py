@@ -57,7 +57,7 @@ class Field:
         """Measure the field of `cells`."""
         seen = features(cells, expected)
         outputs = fitted("field")(seen.signs.reshape(len(seen.signs), -1, seen.signs.shape[-1]))
-        bands, gates = np.split(outputs.reshape(*cells.valid.shape, -1), [len(BANDS)], axis=-1)
+        bands, log_errors, gates = np.split(outputs.reshape(*cells.valid.shape, -1), 3, axis=-1)
         bands = np.maximum(bands + seen.start, np.log(_QUIETEST))
         audible = expected.audible
         strength = bands @ (audible / audible.sum())
@@ -119,6 +119,18 @@ class Expected:
         ratios = cells.power @ weights.astype(np.float32) + floor
         return ratios / (self.variance[..., None] + floor) + np.float32(_QUIETEST / 10)
 
+    def sparsity(self, cells: Cells) -> Floats:
+        """How much less flat than noise's each cell's spectrum is, once it is whitened.
+
+        It is the log of the mean over the geometric mean, less Euler's constant.
+        """
+        chosen = (RADIUS > 0.15) & (self._power >= min(FLOOR, np.median(self._power)))
+        power = cells.power[..., chosen] / self._power[chosen].astype(np.float32) + np.float32(
+            1e-20
+        )
+        mean = np.full(chosen.sum(), 1 / chosen.sum(), np.float32)
+        return np.log(power @ mean) - np.log(power) @ mean - np.float32(np.euler_gamma)
+
 
 class Features(NamedTuple):
     """What the network sees, the logs that it corrects, and the profiles that it weights."""
@@ -168,15 +180,14 @@ def features(cells: Cells, expected: Expected) -> Features:
         ranked,
     ]
     variance = expected.variance[..., None] + np.float32(expected.floor)
-    sparsity = np.log(sectors.mean(axis=-1, keepdims=True)) - np.log(sectors).mean(
-        -1, keepdims=True
-    )
+    sparsity = expected.sparsity(cells)[..., None]
     others = [
         start,
         overall @ importance[:, None],
         np.log(np.stack([smoothed(flat, width) for width in (1.5, 4.0)], axis=-1) + 1e-4) / 2,
         2 * profiles.std(axis=-1),
-        2 * _pooled(sparsity, valid, 1.5),
+        sparsity,
+        *(4 * _pooled(sparsity, valid, width) for width in (1.0, 3.0)),
         np.log(variance) - _pooled(np.log(variance), valid, 3.0),
         np.float32(expected.floor) / variance,
         expected.audible,

@@ -14,6 +14,9 @@ CLOSE = 0.05
 #: Beyond this a straight line gives way to a curve.
 POOR = 0.12
 _CURVE_POINTS = 33
+# Rows and fixed patterns spread the levels of a real sensor's dark blocks this many times further
+# than their noise does. Fitted on frames of an electron-multiplying camera.
+_PATTERN = 2.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,10 +69,15 @@ def constant(points: Points) -> LevelFunction:
 
 def line(points: Points) -> LevelFunction:
     """Photon noise. The intercept may be negative, as a detector's offset makes it."""
-    intercept, gain = _regress(points, np.array([np.ones_like(points.level), points.level]))
+    terms = np.array([np.ones_like(points.level), points.level])
+    gain = max(points.variance[-1] - points.variance[0], 0) / (np.ptp(points.level) or 1)
+    for _ in range(2):
+        intercept, gain = _regress(_with_level_error(points, gain), terms)
     if gain <= 0 or len(points.level) < 2:
         return dataclasses.replace(constant(points), kind="poisson-gaussian")
-    return _judged(LevelFunction("poisson-gaussian", intercept, gain), points)
+    return _judged(
+        LevelFunction("poisson-gaussian", intercept, gain), _with_level_error(points, gain)
+    )
 
 
 def speckle(points: Points, zero: float) -> LevelFunction:
@@ -134,6 +142,15 @@ def _has_floor(nlf: LevelFunction, zero: float) -> bool:
     return nlf.intercept > nlf.quadratic * zero**2
 
 
+def _with_level_error(points: Points, gain: float) -> Points:
+    """Allow for the error of the levels, by effective variances (Orear 1982, doi:10.1119/1.12972).
+
+    Or else a dark field, whose many bins differ in level by noise alone, would hold the slope at 0.
+    """
+    added = _PATTERN * gain * points.level_error / (points.variance + _negligible(points))
+    return dataclasses.replace(points, error=np.hypot(points.error, added))
+
+
 def _regress(points: Points, terms: Floats) -> list[float]:
     """Robust least squares of the variances on the rows of `terms`, by relative error."""
     small = _negligible(points)
@@ -161,6 +178,8 @@ def _judged(nlf: LevelFunction, points: Points) -> LevelFunction:
     small = _negligible(points)
     fitted = np.maximum(nlf.variance(points.level), 0)
     off = np.minimum(np.abs(np.log((points.variance + small) / (fitted + small))), 1.0)
-    weights = (points.share + 0.5 / len(off)) / (points.error**2 + CLOSE**2)
+    # A level counts by its share of the pixels and by its share of the noise.
+    energy = points.share * (points.variance + small)
+    weights = (points.share + energy / energy.sum() + 1 / len(off)) / (points.error**2 + CLOSE**2)
     excess = np.average(np.maximum(off - points.error, 0) ** 2, weights=weights)
     return dataclasses.replace(nlf, misfit=float(np.sqrt(excess)))

@@ -177,18 +177,32 @@ def features(cells: Cells, variance: Floats) -> tuple[Floats, Floats]:
         ndimage.median_filter(start, 3, mode="mirror") - start,
         np.interp(_RADII, range(12), radial) - start,
         start[6:].mean(axis=0) + start[:, 6:].mean(axis=1)[:, None] - start[6:, 6:].mean() - start,
+        ndimage.minimum_filter(start, 3, mode="mirror") - start,
+        ndimage.grey_opening(start, 4, mode="mirror") - start,
         np.quantile(start, 0.15) - start,
+        np.quantile(start, 0.4) - start,
         3 * ndimage.gaussian_filter(sparsity, 0.6, mode="mirror"),
+        3 * sparsity,
         3 * slant,
         *(np.exp(-_RADII / 2), _RADII / 8, np.minimum(_ROWS, _COLS) / 8),
         *np.diff(np.take(radial, (1, 2, 3, 4, 6, 8, 10))),
         *np.diff(spread),
         np.log(contrast + 1e-3) / 2,
         np.log(scale).std(),
+        *_moments(cells),
         10 / np.sqrt(len(fine)),
     ]
     table = np.stack(np.broadcast_arrays(*signs), axis=-1).reshape(start.size, -1)
     return np.arcsinh(table).astype(np.float32), start
+
+
+def _moments(cells: Cells) -> tuple[float, float]:
+    """The size of the skewness, and the log of the kurtosis, of small blocks about their cell."""
+    quarters = cells.quarters[:, 1:-1:2, 1:-1:2][:, : cells.valid.shape[1], : cells.valid.shape[2]]
+    steps = (quarters - cells.level)[cells.valid].astype(np.float64)
+    steps /= steps.std() + 1e-30
+    squares = steps**2
+    return abs(np.mean(squares * steps)), np.log(np.mean(squares**2) / 3 + 0.1)
 
 
 def _strata(power: Floats, scale: Floats, scores: Floats, quantiles: tuple[float, ...]) -> Floats:

@@ -40,6 +40,8 @@ class Points:
         By what fraction the blocks that were used exceed noise where texture shows best.
     share : array
         The share of all blocks that lies in each bin.
+    level_error : array
+        The standard error of a block's level, by which noise alone spreads blocks over the bins.
     used : tuple of arrays
         The blocks that each variance was taken from.
     """
@@ -49,13 +51,16 @@ class Points:
     error: Floats
     texture: Floats
     share: Floats
+    level_error: Floats
     used: tuple[Indices, ...]
 
     def only(self, keep: NDArray[np.bool_]) -> Points:
         """The points for which `keep` is true."""
         measured = self.level[keep], self.variance[keep], self.error[keep], self.texture[keep]
         share = self.share[keep] / self.share[keep].sum()
-        return Points(*measured, share, tuple(itertools.compress(self.used, keep)))
+        return Points(
+            *measured, share, self.level_error[keep], tuple(itertools.compress(self.used, keep))
+        )
 
     def typical(self, values: Floats, quantile: float = 0.5) -> float:
         """The median over the image, or another quantile, of one value for each point."""
@@ -87,7 +92,7 @@ def measure(blocks: Blocks, correlation: Floats | None) -> Points:
     coloured = len(weak) > count // 2
     witness = weak if coloured else without_peaks(order[count // 3 : count * 3 // 5 + 1])
     bands = power(finest), power(witness), power(order[: count // 2 + 1])
-    points = _points(blocks, *bands, len(finest))
+    points = _points(blocks, *bands, len(finest), max(expected[0], 1.0))
     if coloured or few:
         return points
     noise = np.maximum(1 - _LEAK / (1 - _LEAK) * points.texture, 0.4)
@@ -100,11 +105,16 @@ def measure_roughly(blocks: Blocks) -> Points:
     split = np.quantile(frequency, 0.15)
     bands = frequency > split, (frequency > 0) & (frequency <= max(split, np.sort(frequency)[1]))
     fine, coarse = (blocks.band(band / band.sum()) for band in bands)
-    return _points(blocks, fine, fine, coarse, bands[0].sum() // 4 + 1)
+    return _points(blocks, fine, fine, coarse, bands[0].sum() // 4 + 1, 1.0)
 
 
-def _points(blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count: int) -> Points:
-    """Bin the powers of three bands, the finest of which has `count` coefficients a block."""
+def _points(
+    blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count: int, slow: float
+) -> Points:
+    """Bin the powers of three bands, the finest of which has `count` coefficients a block.
+
+    `slow` is the power of a block's mean in noise of variance 1.
+    """
     busy, strength = ((band + 2 * blocks.around(band, 1)) / 3 for band in (coarse, fine))
     apart, tolerance = blocks.around(coarse, 2), 1 + 1.2 / np.sqrt(count)
     rows, used = [], []
@@ -120,7 +130,8 @@ def _points(blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count
     level, variances, errors, textures, edginess, sizes = np.array(rows).T
     # Levels that occur only on the way from dark to bright have no flat blocks at all.
     errors += np.clip(0.05 * (edginess / np.median(edginess) - 2), 0, 1)
-    return Points(level, variances, errors, textures, sizes / sizes.sum(), tuple(used))
+    level_error = np.sqrt(variances * slow / blocks.power.shape[1])
+    return Points(level, variances, errors, textures, sizes / sizes.sum(), level_error, tuple(used))
 
 
 def _quiet(busy: Floats, apart: Floats, strength: Floats, tolerance: float) -> Indices:

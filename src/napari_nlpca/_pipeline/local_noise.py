@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft
 
 from napari_nlpca._estimation.blanks import Mask
 from napari_nlpca._estimation.field import Expected, Field, at_pixels, windows
