@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from napari_nlpca._noise.model import cropped
 from napari_nlpca._stacks.arrays import as_image
-from napari_nlpca._stacks.axes import ALL, Layout
-from napari_nlpca._stacks.bayer import PLANES
+from napari_nlpca._stacks.axes import Layout
 from napari_nlpca._stacks.gain import gain_of_result
-from napari_nlpca._stacks.noise import Noise, channel_models, sample
+from napari_nlpca._stacks.noise import Noise, channel_models
 from napari_nlpca._stacks.plan import Plan
 from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._stacks.verdict import judge
 
 if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 def check_residual(
     image: Any, denoised: Any, *, noise: Noise = None, axes: str | None = None, bayer: bool = False
 ) -> ResidualCheck:
-    """Judge a result without ground truth: does what was removed look like the noise?
+    """Judge a result without ground truth: is noise left, and was only noise removed?
 
     Parameters
     ----------
@@ -31,7 +30,8 @@ def check_residual(
         A frame or a stack before and after denoising, in the same units. Of a large stack, a
         sample of the frames is read.
     noise : float, NoiseModel or list of them, optional
-        The image's noise, as for `denoise`. By default it is estimated.
+        The image's noise, as for `denoise`. By default it is estimated. An estimate overrules a
+        value that is far from it.
     axes : str, optional
         One letter an axis, as for `denoise`.
     bayer : bool, optional
@@ -41,14 +41,15 @@ def check_residual(
     -------
     check : ResidualCheck
         Its ``verdict`` is ``"too weak"``, ``"good"`` or ``"removes structure"``, and its
-        ``advice`` says what to do. Each channel is represented by its median frame, and of
-        several channels the one with the worst verdict is reported. For a movie of 24 frames or
-        more, ``gain`` is the gain in dB, measured on held-out frames in the middle of one channel;
-        None if the scene moves quickly or frames share their noise.
+        ``advice`` says what to do, and where noise is left. Each channel is represented by its
+        median frame, unless many of its frames are still noisy. Of several channels, the one
+        with the worst verdict is reported. For a movie of 24 frames or more, ``gain`` is the gain
+        in dB, measured on held-out frames in the middle of one channel; None if the scene moves
+        quickly or frames share their noise.
 
     Notes
     -----
-    The check is only as right as the noise model, and it cannot see the loss of a few faint
+    The check can take a fine, even texture for noise, and it cannot see the loss of a few faint
     objects in a large frame. Look at ``image - denoised`` too.
 
     Examples
@@ -67,15 +68,9 @@ def check_residual(
         raise ValueError(
             f"denoised must have the image's shape, {layout.shape}; got {tuple(denoised.shape)}."
         )
-    typical, colour = [], PLANES[0] if bayer else (ALL, ALL)
     models = channel_models(image, layout, noise, bayer=bayer)
-    for channel, model in enumerate(models):
-        checks = []
-        for crop in sample(image, layout, channel):
-            after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
-            before, after = (each[colour].astype(np.float64) for each in (crop.pixels, after))
-            own = cropped(cropped(model, crop.rows, crop.cols), *colour)
-            checks.append(residual.check_frame(before, after, own))
-        typical.append(residual.median(checks))
+    check = residual.worst(
+        each.check for each in judge(image, denoised, layout, models, bayer=bayer)
+    )
     plan = Plan(Settings(bayer=bayer), layout, tuple(models), np.dtype(np.float64))
-    return dataclasses.replace(residual.worst(typical), gain=gain_of_result(image, denoised, plan))
+    return dataclasses.replace(check, gain=gain_of_result(image, denoised, plan))

@@ -119,6 +119,10 @@ class Expected:
         ratios = cells.power @ weights.astype(np.float32) + floor
         return ratios / (self.variance[..., None] + floor) + np.float32(_QUIETEST / 10)
 
+    def strength(self, cells: Cells) -> Floats:
+        """Each cell's power over the expected, whether it is noise's or the scene's."""
+        return self.ratios(cells)[..., : len(BANDS)] @ (self.audible / self.audible.sum())
+
     def sparsity(self, cells: Cells) -> Floats:
         """How much less flat than noise's each cell's spectrum is, once it is whitened.
 

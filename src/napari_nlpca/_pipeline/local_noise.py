@@ -57,10 +57,8 @@ class LocalNoise:
         """Measure a repaired frame if its `model` is adaptive. Any other is obeyed."""
         if not model.adaptive:
             return cls(model)
-        centre = middle_of(values)
-        scale = math.sqrt(model.variance(centre) + model.gain**2) or float(np.ptp(values))
-        unitless = np.clip((values - centre) / scale, -RANGE, RANGE, dtype=np.float32)
-        if (cells := Cells.of(unitless[None], blank[None])) is None:
+        cells, centre, scale = cells_of(values, blank, model)
+        if cells is None:
             return cls(model)
         expected = Expected.of(model, cells, centre, scale)
         correlation = Spectrum.of(cells, expected.variance + expected.floor).revise(
@@ -95,6 +93,18 @@ class LocalNoise:
     def restore(self, noise: Frame) -> Frame:
         """The frame's noise, from what was removed after `even_out`."""
         return self.factor * (noise if self.response is None else _filtered(noise, self.response))
+
+
+def cells_of(
+    values: Array, blank: Mask, model: NoiseModel, units: tuple[float, float] | None = None
+) -> tuple[Cells | None, float, float]:
+    """A frame's cells, of ``(values - centre) / scale``, and those two `units`."""
+    if units is None:
+        centre = middle_of(values)
+        units = centre, math.sqrt(model.variance(centre) + model.gain**2) or float(np.ptp(values))
+    centre, scale = units
+    unitless = np.clip((values - centre) / (scale or 1.0), -RANGE, RANGE).astype(np.float32)
+    return Cells.of(unitless[None], blank[None]), centre, scale or 1.0
 
 
 def _local_mean(frame: Frame) -> Frame:

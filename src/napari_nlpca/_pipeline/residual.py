@@ -3,31 +3,43 @@
 The residual is cut into blocks and each block's power is split into bands of spatial frequency.
 Noise alone puts a known power into each. Clearly more than that must have been structure;
 clearly less than a Wiener filter would remove means that noise was left behind.
+
+The model that was used is not believed: a blind estimate overrules one that the data contradict,
+and the result itself is searched for noise.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_nlpca._estimation.blanks import Mask, blank_mask
+from napari_nlpca._estimation.blanks import Mask, blank_mask, fill_blanks
 from napari_nlpca._estimation.blocks import Shape, expected_power
+from napari_nlpca._estimation.estimate import fit_noise
+from napari_nlpca._estimation.periodogram import FEWEST_CELLS, STEP
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._pipeline.leftover import MUCH_AREA, find_leftover
+from napari_nlpca._pipeline.local_noise import LocalNoise
 from napari_nlpca._pipeline.sensor import remove_fixed_pattern
 from napari_nlpca._pipeline.stabilise import Array
 from napari_nlpca._pipeline.structured import remove_structured
 
 BLOCK = 8
+# Fitted, so that strengths of 0.5, 1 and 2 get the three verdicts on real and simulated frames.
 TOO_WEAK = 0.75
 TOO_MUCH_STRUCTURE = 0.1
+# The factor in sigma by which an estimate must differ from the given noise to overrule it. Fitted:
+# on textures with no flat place, estimates err by up to this much.
+_FAR = 1.5
 
 _ADVICE = {
-    "too weak": "Much of the noise is still there. Raise the strength, or check the noise model.",
+    "too weak": "Much of the noise is still there{}. Raise the strength, or check the noise model.",
     "good": "What was removed looks like the noise.",
     "removes structure": (
         "More was removed than the noise explains. Lower the strength, or check the noise model, "
@@ -71,6 +83,21 @@ class ResidualCheck:
         return f"{self.verdict.capitalize()}. {self.advice}"
 
 
+_NOTHING = ResidualCheck(
+    verdict="good",
+    advice="This frame has no noise to judge: it is blank, noise-free or too small.",
+    **dict.fromkeys(("removed", "expected", "structure", "correlation"), 0.0),
+)
+
+
+class Place(NamedTuple):
+    """Where a crop starts in a frame of `shape`, and the `step` between its pixels."""
+
+    origin: tuple[int, int]
+    shape: tuple[int, ...]
+    step: int = 1
+
+
 def median(checks: Iterable[ResidualCheck]) -> ResidualCheck:
     """The middle one, from the weakest filtering to the strongest."""
     ranked = sorted(checks, key=lambda check: (list(_ADVICE).index(check.verdict), check.removed))
@@ -85,21 +112,50 @@ def worst(checks: Iterable[ResidualCheck]) -> ResidualCheck:
 
 
 def check_frame(
-    noisy: NDArray[np.number], denoised: NDArray[np.number], model: NoiseModel
+    noisy: NDArray[np.number],
+    denoised: NDArray[np.number],
+    model: NoiseModel,
+    *,
+    estimate: NoiseModel | None = None,
+    place: Place | None = None,
 ) -> ResidualCheck:
-    """Judge one denoised frame. Blank and clipped parts are left out."""
+    """Judge one denoised frame. Blank and clipped parts are left out.
+
+    `estimate` is the `second_opinion` on the frame's stack, if there is one.
+    """
+    estimate = estimate or second_opinion([noisy], model)
     blank = blank_mask(noisy) | ~np.isfinite(denoised)
-    before = np.where(blank, 0.0, remove_fixed_pattern(np.asarray(noisy, np.float64), model))
+    if blank.all():
+        return _NOTHING
+    before = remove_fixed_pattern(np.asarray(noisy, np.float64), model)
+    before, after = (
+        fill_blanks(each, blank) if blank.any() else each
+        for each in (before, np.asarray(denoised, np.float64))
+    )
     before = remove_structured(before, model, blank)
-    after = np.where(blank, 0.0, np.asarray(denoised, np.float64))
-    variance = _blocks(model.variance(after)).mean(axis=(1, 2))
+    remark = mismatch(noisy, model, estimate)
+    check = _against(
+        before, after, blank, LocalNoise.of(before, blank, estimate if remark else model)
+    )
+    where = ""
+    if (
+        estimate.adaptive
+        and (left := find_leftover(before, after, blank, estimate)).area > MUCH_AREA
+    ):
+        origin, shape, step = place or Place((0, 0), noisy.shape)
+        where = ", " + left._replace(row=step * left.row, col=step * left.col).where(origin, shape)
+        if check.verdict == "good":
+            check = dataclasses.replace(check, verdict="too weak", advice=_ADVICE["too weak"])
+    return dataclasses.replace(check, advice=f"{check.advice.format(where)} {remark}".strip())
+
+
+def _against(before: Array, after: Array, blank: Mask, local: LocalNoise) -> ResidualCheck:
+    """Compare the residual with the `local` noise."""
+    model = local.model
+    variance = _blocks(model.variance(after) * local.factor**2).mean(axis=(1, 2))
     usable = _usable(_blocks(blank), _blocks(after).mean(axis=(1, 2)), variance, model)
     if not usable.any():
-        return ResidualCheck(
-            verdict="good",
-            advice="This frame has no noise to judge: it is blank, noise-free or too small.",
-            **dict.fromkeys(("removed", "expected", "structure", "correlation"), 0.0),
-        )
+        return _NOTHING
     sigma = np.sqrt(variance[usable])[:, None, None]
     residual = _blocks(before - after)[usable] / sigma
     noise = _noise_powers(model.correlation, residual.shape[1:])
@@ -121,6 +177,35 @@ def check_frame(
         expected=expected,
         structure=structure,
         correlation=_excess_correlation(residual, model.correlation),
+    )
+
+
+def second_opinion(frames: Sequence[NDArray[Any]], model: NoiseModel) -> NoiseModel:
+    """A blind estimate of the noise. `model` itself if it is one, or if none is to be had."""
+    if model.adaptive or min(frames[0].shape) < STEP * (math.sqrt(FEWEST_CELLS) + 1):
+        return model
+    try:
+        estimate = fit_noise(
+            [remove_fixed_pattern(np.asarray(f, np.float64), model) for f in frames]
+        )
+    except ValueError:  # too few pixels, or values too large
+        return model
+    return estimate if estimate.adaptive else model
+
+
+def mismatch(noisy: NDArray[Any], model: NoiseModel, estimate: NoiseModel) -> str:
+    """A sentence if the noise that was given is far from the `estimate`, else nothing."""
+    if estimate is model:
+        return ""
+    values = np.asarray(noisy[::4, ::4], np.float64)[~blank_mask(noisy)[::4, ::4]]
+    if not values.size:
+        return ""
+    given, found = (math.sqrt(np.mean(each.variance(values))) for each in (model, estimate))
+    if not given or found / _FAR < given < found * _FAR:
+        return ""
+    return (
+        f"The noise that was given, of standard deviation {given:.3g}, is far "
+        f"{'below' if given < found else 'above'} the image's own, estimated at {found:.3g}."
     )
 
 

@@ -24,6 +24,7 @@ from napari_nlpca._stacks.joint import JointRun, frames_in
 from napari_nlpca._stacks.noise import channel_models
 from napari_nlpca._stacks.record import make_record
 from napari_nlpca._stacks.settings import Settings
+from napari_nlpca._stacks.verdict import review_if_suspect
 
 
 def result_dtype(image: Any, settings: Settings) -> np.dtype[Any]:
@@ -144,7 +145,7 @@ class Plan:
         """Fill `out`, or only the units with these `numbers`.
 
         Units are written, and `finished` and `progress` are called, on this thread: in order, or
-        in a joint run block by block.
+        in a joint run block by block. A whole run ends with a warning if it left much noise.
         """
         image = self._checked(image)
         check_out(out, image, self.dtype)
@@ -165,6 +166,8 @@ class Plan:
             joint.units(image, numbers, write, workers=workers, progress=progress)
         else:
             run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self.passes)
+        if numbers is None:
+            review_if_suspect(self, image, out)
 
     def block(
         self,
