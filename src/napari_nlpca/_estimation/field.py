@@ -57,7 +57,7 @@ class Field:
         """Measure the field of `cells`."""
         seen = features(cells, expected)
         outputs = fitted("field")(seen.signs.reshape(len(seen.signs), -1, seen.signs.shape[-1]))
-        bands, log_errors, gates = np.split(outputs.reshape(*cells.valid.shape, -1), 3, axis=-1)
+        bands, _, gates = np.split(outputs.reshape(*cells.valid.shape, -1), 3, axis=-1)
         bands = np.maximum(bands + seen.start, np.log(_QUIETEST))
         audible = expected.audible
         strength = bands @ (audible / audible.sum())

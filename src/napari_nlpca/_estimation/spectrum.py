@@ -39,7 +39,9 @@ REACH = 12
 FLOOR = 0.025
 # The root mean square departure, in standard errors, between which a spectrum that was assumed
 # gives way to the measured one. Fitted: see `benchmarks/fit_estimator.py thresholds`.
-_DEPARTURE = (0.9, 1.5)
+_DEPARTURE = (0.75, 1.15)
+# The margin in standard errors, and the largest error that counts. Fitted on real frames.
+_CAUTION, _MOST_ERROR = 2.0, 0.3
 
 _SHAPE = (STEP + 1, STEP + 1)
 _ROWS, _COLS = np.indices(_SHAPE)
@@ -81,7 +83,9 @@ class Spectrum:
         It is the root of the reduced chi-squared of the difference in the logarithms, less their
         mean. Slow frequencies, where the scene is, count as much as fast ones, which are more.
         """
-        difference = self.log_power - _log_power(correlation)
+        difference = (self.log_power if correlation is None else self.cautious) - _log_power(
+            correlation
+        )
         weights = _SHARES / np.maximum(_RADII, 1)
         difference -= np.average(difference, weights=weights / self.std_error**2)
         return float(np.sqrt(np.average((difference / self.std_error) ** 2, weights=weights)))
@@ -91,7 +95,12 @@ class Spectrum:
         weight = np.interp(self.departure(correlation), _DEPARTURE, (0, 1))
         if not weight:
             return correlation
-        return autocorrelation(weight * self.log_power + (1 - weight) * _log_power(correlation))
+        return autocorrelation(weight * self.cautious + (1 - weight) * _log_power(correlation))
+
+    @property
+    def cautious(self) -> Floats:
+        """The log power with a margin for its error, since too little costs more than too much."""
+        return self.log_power + _CAUTION * np.minimum(self.std_error, _MOST_ERROR)
 
     @property
     def doubt(self) -> float:

@@ -13,6 +13,7 @@ from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.local_noise import LocalNoise
 from napari_nlpca._pipeline.low_counts import BINNINGS, FewPhotons
 from napari_nlpca._pipeline.photometry import keep_photometry
+from napari_nlpca._pipeline.ripples import without_ripples
 from napari_nlpca._pipeline.scales import with_coarse_scales
 from napari_nlpca._pipeline.sensor import RANGE, middle_of, repair
 from napari_nlpca._pipeline.stabilise import Array, stabiliser
@@ -78,7 +79,7 @@ def _remove_noise(
     white = Whitened(even, model.correlation)
 
     # Group similar patches, filter each group by its principal components, put the patches back.
-    filtered = denoiser(white.frame)
+    filtered = without_ripples(denoiser(white.frame))
     filtered = with_coarse_scales(white, filtered, denoiser, 1 - few.weight if few else 1.0)
 
     # Undo the transforms. Only the noise passed through float32, so the signal keeps its digits.

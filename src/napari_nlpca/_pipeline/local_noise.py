@@ -29,8 +29,8 @@ Factor = Frame | float
 # The short-time Fourier transform's windows lie on every second cell, and overlap by half.
 _HOP = 2 * STEP
 _WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _HOP))
-_MARGIN = 1.0
-_MEAN = 2.0
+# The width, in cells, of the local mean that is left undivided. Fitted; from 2 up it hardly matters.
+_MEAN = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class LocalNoise:
             # A gain also says how few the photons are, so it takes what is common to the frame.
             common = float(np.median(field.strength[cells.valid])) if model.gain else 0.0
             model = scaled(model, math.exp(common))
-            factor = np.exp(at_pixels(field.strength[0] - common, values.shape) / 2) * _MARGIN
+            factor = np.exp(at_pixels(field.strength[0] - common, values.shape) / 2)
         return cls(model, factor, _response(field, values.shape))
 
     def binned(self, model: NoiseModel) -> LocalNoise:
