@@ -4,22 +4,24 @@
     python -m benchmarks.fit_estimator field        which uses the first
     python -m benchmarks.fit_estimator thresholds   prints what the limits of the tests are set by
 
-Each of the first two takes a few minutes on one core, and overwrites its weights in the package.
+Each of the first two takes about a quarter of an hour on one core, and overwrites its weights in the package.
 Fit again after any change to the simulator or to what a network is shown. A tenth of the frames is
 held out, and its loss is printed beside that of the rest.
 """
 
 import argparse
+import collections
 import dataclasses
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from benchmarks import simulator
 from napari_nlpca._estimation import field, spectrum
 from napari_nlpca._estimation.estimate import first_fit
 from napari_nlpca._estimation.network import Network
-from napari_nlpca._estimation.periodogram import RADIUS, Cells, expected_power, smoothed
+from napari_nlpca._estimation.periodogram import Cells, smoothed
 from napari_nlpca._estimation.scene import Scene
 
 WIDTH = 48
@@ -161,6 +163,32 @@ def fit(examples, loss, outputs, epochs):
     return network._replace(first=np.vstack([first, network.first[-1] - centre @ first]))
 
 
+def thresholds(seeds):
+    """How the tests' statistics spread where the simpler model is true, and where it is not."""
+    found = collections.defaultdict(list)
+    for _, scene, noise in simulated(seeds):
+        if (fit := first_fit(scene, "auto")) is None:
+            continue
+        cells = scene.cells
+        truth = true_spectrum(noise, cells.mean_of(scene.rough_variance), cells.valid)
+        colour = ndimage.gaussian_filter(truth, 1.0, mode="mirror").std()
+        found["_DEPARTURE", colour > 0.07].append(scene.spectrum().departure(None))
+        expected = field.Expected.of(fit.model, cells, scene.sample.centre, scene.sample.scale)
+        true = np.log(smoothed(expected.ratios(noise), 4.0))[cells.valid]
+        bands, directions = np.split(true, [len(field.BANDS)], axis=-1)
+        strength = bands @ expected.weights
+        colours = (bands - strength[:, None]) * expected.audible
+        truths = strength, colours, directions - directions.mean(axis=-1, keepdims=True)
+        names = "_UNEVEN", "_COLOURED", "_DIRECTED"
+        for name, part, actual in zip(names, field.parts(cells, expected), truths, strict=True):
+            differs = np.sqrt(np.mean(actual**2)) > 0.1
+            found[name, differs].append(np.sqrt(np.mean(part[cells.valid] ** 2)))
+    print("Percentiles 25, 50, 75 and 95. A test's limits lie between those of its two rows.")
+    for (name, differs), values in sorted(found.items()):
+        quantiles = np.percentile(values, (25, 50, 75, 95)).round(3)
+        print(f"{name:11}{'differs' if differs else 'holds':8}{len(values):5} frames  {quantiles}")
+
+
 def save(name, network):
     weights = {layer: values.astype(np.float16) for layer, values in network._asdict().items()}
     np.savez_compressed(Path(field.__file__).with_name(f"{name}.npz"), **weights)
@@ -171,14 +199,15 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("part", choices=("spectrum", "field", "thresholds"))
-    parser.add_argument("--frames", type=int, default=12000)
-    parser.add_argument("--epochs", type=int, default=60)
     options = parser.parse_args()
-    seeds = range(options.frames)
     if options.part == "spectrum":
-        save("spectrum", fit(spectrum_examples(seeds), spectrum_loss, 2, options.epochs))
+        save("spectrum", fit(spectrum_examples(range(20000)), spectrum_loss, 2, epochs=40))
     elif options.part == "field":
-        save("field", fit(field_examples(seeds), field_loss, 3 * len(field.BANDS), options.epochs))
+        save(
+            "field", fit(field_examples(range(15000)), field_loss, 3 * len(field.BANDS), epochs=30)
+        )
+    else:
+        thresholds(range(20000, 20500))
 
 
 if __name__ == "__main__":

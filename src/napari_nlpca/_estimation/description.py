@@ -33,12 +33,14 @@ class Finding:
     """An autocorrelation, None for white noise.
 
     `doubt` is the likely error of the spectrum, as a fraction. `unevenness` is the standard
-    deviation, over places and frames, of the log of the noise's variance at one level.
+    deviation, over places and frames, of the log of the noise's variance at one level. `most_variance` is what
+    frame differences allow its mean to be.
     """
 
     correlation: Floats | None
     evidence: Evidence
     doubt: float = 0.0
+    most_variance: float = math.inf
     unevenness: float = 0.0
 
 

@@ -45,7 +45,7 @@ def fit_noise(
     scene = Scene.of(frames, masks)
     if scene is None or (fit := first_fit(scene, kind)) is None:
         return NoiseModel(kind="gaussian", description=description.NO_NOISE)
-    factor, unevenness = _typical_place(scene, fit.model)
+    factor, unevenness = _typical_place(scene, fit)
     model = scaled(fit.model, factor)
     finding = dataclasses.replace(fit.finding, unevenness=unevenness)
     level = scene.sample.centre + scene.sample.scale * fit.points.typical(fit.points.level)
@@ -92,29 +92,32 @@ def first_fit(scene: Scene, kind: str) -> Fit | None:
     return Fit(model, finding, points, nlf.misfit, limits)
 
 
-def _typical_place(scene: Scene, model: NoiseModel) -> tuple[float, float]:
+def _typical_place(scene: Scene, fit: Fit) -> tuple[float, float]:
     """The typical place's variance over the model's, and the standard deviation of its log.
 
     The noisier a place, the more it counts, so that the air in a CT slice does not outvote the body.
     """
     if (cells := scene.cells) is None:
         return 1.0, 0.0
-    expected = Expected.of(model, cells, scene.sample.centre, scene.sample.scale)
+    expected = Expected.of(fit.model, cells, scene.sample.centre, scene.sample.scale)
+    most = fit.finding.most_variance / (float(expected.variance[cells.valid].mean()) or 1.0)
     if (strength := Field.of(cells, expected).strength) is None:
-        return 1.0, 0.0
+        return min(1.0, most), 0.0
     logs = strength[cells.valid].astype(np.float64)
     weights = np.sqrt(expected.variance[cells.valid] + expected.floor) * np.exp(logs / 2)
     mean = np.average(logs, weights=weights)
-    return math.exp(mean), math.sqrt(np.average((logs - mean) ** 2, weights=weights))
+    return min(math.exp(mean), most), math.sqrt(np.average((logs - mean) ** 2, weights=weights))
 
 
 def _correlation(scene: Scene) -> Finding:
     if (spectrum := scene.spectrum()) is None:
         return Finding(None, Evidence.TOO_SMALL)
-    evidence = Evidence.FLAT_AREAS
-    if (temporal := scene.temporal_spectrum()) is not None:
-        spectrum, evidence = spectrum.with_temporal(temporal), Evidence.FRAME_DIFFERENCES
-    return Finding(spectrum.revise(None), evidence, spectrum.doubt)
+    if scene.cells is None or (temporal := scene.temporal_spectrum()) is None:
+        return Finding(spectrum.revise(None), Evidence.FLAT_AREAS, spectrum.doubt)
+    spectrum = spectrum.with_temporal(temporal)
+    rough = scene.cells.mean_of(scene.rough_variance)[scene.cells.valid].mean()
+    most = float(rough) * spectrum.variance * math.exp(spectrum.doubt)
+    return Finding(spectrum.revise(None), Evidence.FRAME_DIFFERENCES, spectrum.doubt, most)
 
 
 def _fit_nlf(

@@ -55,14 +55,7 @@ class Field:
     @classmethod
     def of(cls, cells: Cells, expected: Expected) -> Self:
         """Measure the field of `cells`."""
-        seen = features(cells, expected)
-        outputs = fitted("field")(seen.signs.reshape(len(seen.signs), -1, seen.signs.shape[-1]))
-        bands, _, gates = np.split(outputs.reshape(*cells.valid.shape, -1), 3, axis=-1)
-        bands = np.maximum(bands + seen.start, np.log(_QUIETEST))
-        audible = expected.audible
-        strength = bands @ (audible / audible.sum())
-        colour = smoothed((bands - strength[..., None]) * audible, 1.0)
-        direction = smoothed(directed(gates, seen.profiles), 1.0)
+        strength, colour, direction = parts(cells, expected)
 
         def faded(part: Floats, limits: tuple[float, float]) -> Floats | None:
             weight = np.interp(np.sqrt(np.mean(part[cells.valid] ** 2)), limits, (0, 1))
@@ -111,6 +104,13 @@ class Expected:
         audible = self._power / np.hypot(self._power, FLOOR) @ windows / windows.sum(axis=0)
         return audible.astype(np.float32)
 
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """How much each band counts toward the strength: by its mean power."""
+        windows = _windows()[:, : len(BANDS)]
+        power = self._power @ windows / windows.sum(axis=0)
+        return (power / power.sum()).astype(np.float32)
+
     def ratios(self, cells: Cells) -> Floats:
         """Measured over expected power, along a last axis of the bands and then the directions."""
         weights = _windows() / np.hypot(self._power, FLOOR)[:, None]
@@ -121,7 +121,7 @@ class Expected:
 
     def strength(self, cells: Cells) -> Floats:
         """Each cell's power over the expected, whether it is noise's or the scene's."""
-        return self.ratios(cells)[..., : len(BANDS)] @ (self.audible / self.audible.sum())
+        return self.ratios(cells)[..., : len(BANDS)] @ self.weights
 
     def sparsity(self, cells: Cells) -> Floats:
         """How much less flat than noise's each cell's spectrum is, once it is whitened.
@@ -134,6 +134,17 @@ class Expected:
         )
         mean = np.full(chosen.sum(), 1 / chosen.sum(), np.float32)
         return np.log(power @ mean) - np.log(power) @ mean - np.float32(np.euler_gamma)
+
+
+def parts(cells: Cells, expected: Expected) -> tuple[Floats, Floats, Floats]:
+    """The strength, the colour and the direction of a `Field`, however slight they are."""
+    seen = features(cells, expected)
+    outputs = fitted("field")(seen.signs.reshape(len(seen.signs), -1, seen.signs.shape[-1]))
+    bands, _, gates = np.split(outputs.reshape(*cells.valid.shape, -1), 3, axis=-1)
+    bands = np.maximum(bands + seen.start, np.float32(np.log(_QUIETEST)))
+    strength = bands @ expected.weights
+    colour = smoothed((bands - strength[..., None]) * expected.audible, 1.0)
+    return strength, colour, smoothed(directed(gates, seen.profiles), 1.0)
 
 
 class Features(NamedTuple):

@@ -51,7 +51,8 @@ def choose(points: Points, zero: float) -> LevelFunction:
         grainy = speckle(points, zero)
         # Photons above an offset can mimic faint speckle, so that must fit clearly better.
         strong = grainy.quadratic > 0.3**2 and not _has_floor(grainy, zero)
-        needed = nlf.misfit + 0.01 if strong else 0.5 * nlf.misfit - 0.01
+        other = _judged(nlf, points).misfit
+        needed = other + 0.01 if strong else 0.5 * other - 0.01
         if grainy.misfit < min(needed, 2 * POOR, 0.7 * uneven):
             nlf = grainy
     if nlf.misfit > 0.75 * POOR:

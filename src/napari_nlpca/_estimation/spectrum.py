@@ -39,7 +39,7 @@ REACH = 12
 FLOOR = 0.025
 # The root mean square departure, in standard errors, between which a spectrum that was assumed
 # gives way to the measured one. Fitted: see `benchmarks/fit_estimator.py thresholds`.
-_DEPARTURE = (0.75, 1.15)
+_DEPARTURE = (0.85, 1.15)
 # The margin in standard errors, and the largest error that counts. Fitted on real frames.
 _CAUTION, _MOST_ERROR = 2.0, 0.3
 
@@ -83,9 +83,7 @@ class Spectrum:
         It is the root of the reduced chi-squared of the difference in the logarithms, less their
         mean. Slow frequencies, where the scene is, count as much as fast ones, which are more.
         """
-        difference = (self.log_power if correlation is None else self.cautious) - _log_power(
-            correlation
-        )
+        difference = self.log_power - _log_power(correlation)
         weights = _SHARES / np.maximum(_RADII, 1)
         difference -= np.average(difference, weights=weights / self.std_error**2)
         return float(np.sqrt(np.average((difference / self.std_error) ** 2, weights=weights)))
@@ -95,12 +93,25 @@ class Spectrum:
         weight = np.interp(self.departure(correlation), _DEPARTURE, (0, 1))
         if not weight:
             return correlation
-        return autocorrelation(weight * self.cautious + (1 - weight) * _log_power(correlation))
+        return autocorrelation(weight * self.log_power + (1 - weight) * _log_power(correlation))
+
+    def with_margin(self, correlation: Floats) -> tuple[Floats, float]:
+        """`correlation` raised where this spectrum is unsure, and the factor of its variance.
+
+        Too little power at a frequency costs far more than too much.
+        """
+        log_power = _log_power(correlation)
+        margin = _CAUTION * np.minimum(self.std_error, _MOST_ERROR)
+        shares = _SHARES * np.exp(log_power)
+        margin = np.maximum(margin - np.average(margin, weights=shares * _RADII**4), 0)
+        return autocorrelation(log_power + margin), float(
+            np.average(np.exp(margin), weights=shares)
+        )
 
     @property
-    def cautious(self) -> Floats:
-        """The log power with a margin for its error, since too little costs more than too much."""
-        return self.log_power + _CAUTION * np.minimum(self.std_error, _MOST_ERROR)
+    def variance(self) -> float:
+        """The mean power, which is the noise's variance over the rough one."""
+        return float(np.sum(_SHARES * np.exp(self.log_power)))
 
     @property
     def doubt(self) -> float:

@@ -91,7 +91,12 @@ def measure(blocks: Blocks, correlation: Floats | None) -> Points:
     # Texture shows where it is strongest beside the noise: at middle frequencies if that is white.
     coloured = len(weak) > count // 2
     witness = weak if coloured else without_peaks(order[count // 3 : count * 3 // 5 + 1])
-    bands = power(finest), power(witness), power(order[: count // 2 + 1])
+    bands = (
+        power(finest),
+        power(witness),
+        power(order[: count // 2 + 1]),
+        power(order[count // 6 : count // 2 + 1]),
+    )
     points = _points(blocks, *bands, len(finest), max(expected[0], 1.0))
     if coloured or few:
         return points
@@ -105,15 +110,21 @@ def measure_roughly(blocks: Blocks) -> Points:
     split = np.quantile(frequency, 0.15)
     bands = frequency > split, (frequency > 0) & (frequency <= max(split, np.sort(frequency)[1]))
     fine, coarse = (blocks.band(band / band.sum()) for band in bands)
-    return _points(blocks, fine, fine, coarse, bands[0].sum() // 4 + 1, 1.0)
+    return _points(blocks, fine, fine, coarse, coarse, bands[0].sum() // 4 + 1, 1.0)
 
 
 def _points(
-    blocks: Blocks, fine: Floats, witness: Floats, coarse: Floats, count: int, slow: float
+    blocks: Blocks,
+    fine: Floats,
+    witness: Floats,
+    coarse: Floats,
+    sharp: Floats,
+    count: int,
+    slow: float,
 ) -> Points:
-    """Bin the powers of three bands, the finest of which has `count` coefficients a block.
+    """Bin the powers of four bands, the finest of which has `count` coefficients a block.
 
-    `slow` is the power of a block's mean in noise of variance 1.
+    `sharp` is `coarse` without the frequencies of smooth slopes. `slow` is the power of a block's mean in noise of variance 1.
     """
     busy, strength = ((band + 2 * blocks.around(band, 1)) / 3 for band in (coarse, fine))
     apart, tolerance = blocks.around(coarse, 2), 1 + 1.2 / np.sqrt(count)
@@ -124,7 +135,7 @@ def _points(
         std_error = np.sqrt(5 / (count * len(flat)))  # Overlap repeats about 2.5 times each square.
         texture = max(witness[flat].mean() / variance - 1 - std_error, 0.0) if variance else 0.0
         error = np.hypot(std_error, 0.02 + min(_LEAK * texture, 1.0))
-        edges = max(coarse[flat].mean() / variance, 1.0) if variance else 1.0
+        edges = max(sharp[flat].mean() / variance, 1.0) if variance else 1.0
         rows.append((blocks.level[flat].mean(), variance, error, texture, edges, len(members)))
         used.append(flat)
     level, variances, errors, textures, edginess, sizes = np.array(rows).T

@@ -61,12 +61,11 @@ class LocalNoise:
         if cells is None:
             return cls(model)
         expected = Expected.of(model, cells, centre, scale)
-        correlation = Spectrum.of(cells, expected.variance + expected.floor).revise(
-            model.correlation
-        )
-        if correlation is not model.correlation:
-            model = dataclasses.replace(model, correlation=correlation)
-            expected = dataclasses.replace(expected, correlation=correlation)
+        spectrum = Spectrum.of(cells, expected.variance + expected.floor)
+        expected = dataclasses.replace(expected, correlation=spectrum.revise(model.correlation))
+        if expected.correlation is not None:
+            correlation, margin = spectrum.with_margin(expected.correlation)
+            model = dataclasses.replace(scaled(model, margin), correlation=correlation)
         field = Field.of(cells, expected)
         factor: Factor = 1.0
         if field.strength is not None:
