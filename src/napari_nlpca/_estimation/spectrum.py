@@ -88,9 +88,12 @@ class Spectrum:
         difference -= np.average(difference, weights=weights / self.std_error**2)
         return float(np.sqrt(np.average((difference / self.std_error) ** 2, weights=weights)))
 
-    def revise(self, correlation: Floats | None) -> Floats | None:
-        """`correlation` itself while this agrees with it, and by degrees its own as it does not."""
-        weight = np.interp(self.departure(correlation), _DEPARTURE, (0, 1))
+    def revise(self, correlation: Floats | None, patience: float = 1.0) -> Floats | None:
+        """`correlation` itself while this agrees with it, and by degrees its own as it does not.
+
+        `patience` widens the limits.
+        """
+        weight = np.interp(self.departure(correlation) / patience, _DEPARTURE, (0, 1))
         if not weight:
             return correlation
         return autocorrelation(weight * self.log_power + (1 - weight) * _log_power(correlation))

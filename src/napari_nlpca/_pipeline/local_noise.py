@@ -31,6 +31,12 @@ _HOP = 2 * STEP
 _WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _HOP))
 # The width, in cells, of the local mean that is left undivided. Fitted; from 2 up it hardly matters.
 _MEAN = 5.0
+# A frame needs this much more evidence to leave its stack's spectrum than a stack does to leave
+# white. Fitted, so that the frames of an even stack never do.
+_PATIENCE = 1.5
+# The nulls of log-compressed speckle stand out of normal noise of the same variance, and would be
+# kept. Its sigma is raised by this factor, fitted on retinal scans.
+_LONG_TAIL = 1.15
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,10 +68,12 @@ class LocalNoise:
             return cls(model)
         expected = Expected.of(model, cells, centre, scale)
         spectrum = Spectrum.of(cells, expected.variance + expected.floor)
-        expected = dataclasses.replace(expected, correlation=spectrum.revise(model.correlation))
+        expected = dataclasses.replace(expected, correlation=spectrum.revise(model.correlation, _PATIENCE))
         if expected.correlation is not None:
             correlation, margin = spectrum.with_margin(expected.correlation)
             model = dataclasses.replace(scaled(model, margin), correlation=correlation)
+        if model.kind == "speckle" and model.curve is not None:
+            model = scaled(model, _LONG_TAIL**2)
         field = Field.of(cells, expected)
         factor: Factor = 1.0
         if field.strength is not None:

@@ -16,6 +16,7 @@ from napari_nlpca._pipeline.whitening import Denoiser, Frame, Whitened, dct, idc
 
 # Correlated noise has more power at the lowest frequencies than can be measured beside a scene.
 _COARSE_MARGIN, _WHITE_MARGIN = 1.15, 1.05
+_COLOURED = 0.4  # Fitted: from this `Whitened.colour` on, reduced frames always count in full.
 # The width in pixels of a blob in the removed noise, and the sigmas between which it counts.
 _BLOB, _SIGNIFICANT = 1.0, (3.2, 4.5)
 _REDUCTIONS = 3
@@ -34,8 +35,13 @@ def with_coarse_scales(
     noise is white and the scene has fine detail.
     """
     if white.amplitude is not None:
-        noise = dct(white.frame - filtered) * white.margin
-        noise = _with_coarse(white.spectrum, noise, denoiser, weight, _COARSE_MARGIN)
+        # Nearly white noise is treated nearly as white noise is.
+        colour = min(white.colour / _COLOURED, 1.0)
+        if colour < 1 and min(filtered.shape) >= _SMALLEST:
+            weight *= max(colour, _smoothness(filtered))
+        margin = _WHITE_MARGIN + colour * (_COARSE_MARGIN - _WHITE_MARGIN)
+        noise = dct(white.frame - filtered)
+        noise = _with_coarse(white.spectrum, noise, denoiser, weight, margin)
         return white.original - idct(noise * white.amplitude)
     if not (
         weight and min(filtered.shape) >= _SMALLEST and (weight := weight * _smoothness(filtered))

@@ -18,8 +18,6 @@ from napari_nlpca._estimation.spectrum import FLOOR
 Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
 
-# The methods keep whatever stands a little above the noise, and no spectrum is known exactly.
-_WHITENING_MARGIN = 1.08
 
 
 class Whitened:
@@ -27,14 +25,13 @@ class Whitened:
 
     def __init__(self, original: Frame, correlation: NDArray[np.float64] | None) -> None:
         self.original = self.frame = original
-        self.amplitude = None
+        self.amplitude, self.colour = None, 0.0
         if correlation is not None:
             self.amplitude = noise_amplitude(correlation, original.shape)
             # From 0 for nearly white noise to 1 where neighbours are correlated by about a quarter.
-            colour = min(math.sqrt(max(np.sum(correlation**2) - 1, 0.0) / 0.25), 1.0)
-            self.margin = np.float32(1 + (_WHITENING_MARGIN - 1) * colour)
+            self.colour = min(math.sqrt(max(np.sum(correlation**2) - 1, 0.0) / 0.25), 1.0)
             self.spectrum = dct(original) / self.amplitude
-            self.frame = idct(self.spectrum) / self.margin
+            self.frame = idct(self.spectrum)
 
 
 def noise_amplitude(correlation: NDArray[np.float64], shape: tuple[int, ...]) -> Frame:
