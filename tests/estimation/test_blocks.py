@@ -5,8 +5,9 @@ import itertools
 import numpy as np
 from scipy import fft, signal
 
+from napari_nlpca._estimation import periodogram
 from napari_nlpca._estimation.blocks import Blocks, expected_power
-from napari_nlpca._estimation.spectrum import SHAPE, autocorrelation
+from napari_nlpca._estimation.spectrum import autocorrelation, floored, fold
 
 
 def test_blocks_are_the_transforms_of_windows_without_nan():
@@ -51,6 +52,6 @@ def test_expected_power_is_what_filtered_noise_has():
 def test_autocorrelation_undoes_expected_power():
     kernel = np.outer([1.0, 3, 1], [2, 3, 2, 1])
     truth = signal.correlate(kernel, kernel) / np.sum(kernel**2)
-    found = autocorrelation(expected_power(truth, SHAPE).reshape(SHAPE))
+    found = autocorrelation(floored(fold(periodogram.expected_power(truth))))
     widths = [((found.shape[0] - side) // 2,) * 2 for side in truth.shape]
     np.testing.assert_allclose(found, np.pad(truth, widths), atol=0.015)

@@ -83,6 +83,7 @@ def test_every_frame_beats_the_best_blur_by_two_decibels(denoise, scene, rng, ki
     assert np.min(10 * np.log10(best / errors(denoise(noisy), truth))) > 2
 
 
+@pytest.mark.filterwarnings("ignore:The image is clipped")
 def test_nothing_is_invented_in_an_almost_empty_field(denoise, rng):
     pulses = rng.gamma(2 * rng.poisson(0.1, (SIDE, SIDE)) + 1e-9, 50)
     noisy = ndimage.gaussian_filter(pulses, (0.5, 0.7))

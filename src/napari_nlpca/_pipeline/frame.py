@@ -74,9 +74,9 @@ def _remove_noise(
     reach = RANGE * strength
     unit = (np.clip(stable - middle_of(stable), -reach, reach) / strength).astype(np.float32)
 
-    # Make it the same at all places, and white.
+    # Make it the same at all places, and white. An adaptive model has its own margin of error.
     even = noise.even_out(unit)
-    white = Whitened(even, model.correlation)
+    white = Whitened(even, model.correlation, cautious=not model.adaptive)
 
     # Group similar patches, filter each group by its principal components, put the patches back.
     filtered = without_ripples(denoiser(white.frame))

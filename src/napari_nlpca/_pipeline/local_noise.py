@@ -68,7 +68,9 @@ class LocalNoise:
             return cls(model)
         expected = Expected.of(model, cells, centre, scale)
         spectrum = Spectrum.of(cells, expected.variance + expected.floor)
-        expected = dataclasses.replace(expected, correlation=spectrum.revise(model.correlation, _PATIENCE))
+        expected = dataclasses.replace(
+            expected, correlation=spectrum.revise(model.correlation, _PATIENCE)
+        )
         if expected.correlation is not None:
             correlation, margin = spectrum.with_margin(expected.correlation)
             model = dataclasses.replace(scaled(model, margin), correlation=correlation)

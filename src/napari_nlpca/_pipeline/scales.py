@@ -40,7 +40,7 @@ def with_coarse_scales(
         if colour < 1 and min(filtered.shape) >= _SMALLEST:
             weight *= max(colour, _smoothness(filtered))
         margin = _WHITE_MARGIN + colour * (_COARSE_MARGIN - _WHITE_MARGIN)
-        noise = dct(white.frame - filtered)
+        noise = dct(white.frame - filtered) * white.margin
         noise = _with_coarse(white.spectrum, noise, denoiser, weight, margin)
         return white.original - idct(noise * white.amplitude)
     if not (

@@ -19,19 +19,28 @@ Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
 
 
+# The methods keep whatever stands a little above the noise, and no spectrum is known exactly. Fitted.
+_MARGIN = 1.08
+
 
 class Whitened:
-    """A frame whose noise has variance 1, and as `frame` the same with white noise."""
+    """A frame whose noise has variance 1, and as `frame` the same with white noise.
 
-    def __init__(self, original: Frame, correlation: NDArray[np.float64] | None) -> None:
+    If `cautious`, correlated noise is taken to be a little stronger than that.
+    """
+
+    def __init__(
+        self, original: Frame, correlation: NDArray[np.float64] | None, *, cautious: bool = True
+    ) -> None:
         self.original = self.frame = original
         self.amplitude, self.colour = None, 0.0
         if correlation is not None:
             self.amplitude = noise_amplitude(correlation, original.shape)
             # From 0 for nearly white noise to 1 where neighbours are correlated by about a quarter.
             self.colour = min(math.sqrt(max(np.sum(correlation**2) - 1, 0.0) / 0.25), 1.0)
+            self.margin = np.float32(1 + (_MARGIN - 1) * self.colour if cautious else 1)
             self.spectrum = dct(original) / self.amplitude
-            self.frame = idct(self.spectrum)
+            self.frame = idct(self.spectrum) / self.margin
 
 
 def noise_amplitude(correlation: NDArray[np.float64], shape: tuple[int, ...]) -> Frame:
