@@ -4,9 +4,9 @@
     python -m benchmarks.fit_estimator field        which uses the first
     python -m benchmarks.fit_estimator thresholds   prints what the limits of the tests are set by
 
-Each of the first two takes about a quarter of an hour on one core, and overwrites its weights in the package.
-Fit again after any change to the simulator or to what a network is shown. A tenth of the frames is
-held out, and its loss is printed beside that of the rest.
+Each of the first two takes about a quarter of an hour on one core, and overwrites its weights in
+the package. Fit again after any change to the simulator or to what a network is shown. A tenth of
+the frames is held out, and its loss is printed beside that of the rest.
 """
 
 import argparse
@@ -156,9 +156,8 @@ def fit(examples, loss, outputs, epochs):
                 weights -= rate * (mean / (np.sqrt(square) + 1e-6) + 0.06 * weights)
         if epoch % 10 == 9:
             signs, *truth = (column[:held] for column in columns)
-            print(
-                f"{epoch + 1}: {np.mean(losses):.4f}, held out {loss(network(signs), *truth)[0]:.4f}"
-            )
+            unseen = loss(network(signs), *truth)[0]
+            print(f"{epoch + 1}: {np.mean(losses):.4f}, held out {unseen:.4f}")
     first = network.first[:-1] / spread[:, None]
     return network._replace(first=np.vstack([first, network.first[-1] - centre @ first]))
 

@@ -52,9 +52,8 @@ def tomogram(clean, rng):
 
 
 def few_bright_cells(_, rng):
-    photons = 0.02 + sum(
-        60 * (np.hypot(ROWS - row, COLS - col) < 0.16) for row, col in ((-0.5, 0.3), (0.4, -0.4))
-    )
+    cells = sum(np.exp(-((np.hypot(ROWS - row, COLS) / 0.12) ** 2)) for row in (-0.5, 0.4))
+    photons = 0.02 + 60 * cells
     counts = rng.gamma(rng.poisson(photons) + 1e-9, 25) + rng.normal(400, 15, photons.shape)
     return counts, 400 + 25 * photons
 

@@ -33,8 +33,9 @@ class Finding:
     """An autocorrelation, None for white noise.
 
     `doubt` is the likely error of the spectrum, as a fraction. `unevenness` is the standard
-    deviation, over places and frames, of the log of the noise's variance at one level. `most_variance` is what
-    frame differences allow its mean to be.
+    deviation, over places and frames, of the log of the noise's variance at one level.
+    `most_variance` is what the spectrum allows its mean to be: a texture can make the quietest
+    blocks read higher.
     """
 
     correlation: Floats | None
@@ -56,8 +57,8 @@ def describe(
     sentences = [_strength(model, level), _correlation(model, finding)]
     if finding.unevenness > _NOTABLE:
         sentences.append(
-            f"Its strength changes by {math.expm1(finding.unevenness / 2):.0%} with place or frame, "
-            "as in CT or after a correction of the light. Denoising follows that."
+            f"Its strength changes by {math.expm1(finding.unevenness / 2):.0%} with place or "
+            "frame, as in CT or after a correction of the light. Denoising follows that."
         )
     sentences += [f"{_clipped(limit)}." for limit in limits]
     return " ".join([*sentences, _confidence(points, misfit, finding)])
@@ -113,13 +114,13 @@ def _clipped(limit: Limit) -> str:
 
 def _confidence(points: Points, misfit: float, finding: Finding) -> str:
     """Each source of error is a fraction of the variance, and so twice that of the sigma."""
+    # The variance of white noise is measured at the finest frequencies, which are the surest.
+    doubt = finding.doubt / (2 if finding.correlation is None else 1)
     errors = {
         "there are few pixels to measure": 1 / math.sqrt(np.sum(points.error**-2.0)),
         "the measured variances scatter about the model": misfit,
         "no one figure fits every place and frame": finding.unevenness,
-        "the image has few flat areas": max(
-            min(0.2 * points.typical(points.texture), 0.6), finding.doubt
-        ),
+        "the image has few flat areas": max(min(0.2 * points.typical(points.texture), 0.6), doubt),
     }
     error = math.hypot(*errors.values(), 0.02)
     if error < _CONFIDENT:

@@ -31,6 +31,9 @@ from napari_nlpca._text import choose
 # The logarithm of speckle has a long tail towards the dark. Derived: its skewness is -1.1 for one
 # look, and this for 16.
 _LOG_SPECKLE_SKEW = -0.25
+# The unevenness between which the field takes over from the quietest blocks, which measure even
+# white noise better. Fitted on photographs with photon noise.
+_UNEVEN = (0.15, 0.3)
 
 
 def fit_noise(
@@ -95,7 +98,8 @@ def first_fit(scene: Scene, kind: str) -> Fit | None:
 def _typical_place(scene: Scene, fit: Fit) -> tuple[float, float]:
     """The typical place's variance over the model's, and the standard deviation of its log.
 
-    The noisier a place, the more it counts, so that the air in a CT slice does not outvote the body.
+    The noisier a place, the more it counts, so that the air in a CT slice does not outvote the
+    body.
     """
     if (cells := scene.cells) is None:
         return 1.0, 0.0
@@ -106,18 +110,23 @@ def _typical_place(scene: Scene, fit: Fit) -> tuple[float, float]:
     logs = strength[cells.valid].astype(np.float64)
     weights = np.sqrt(expected.variance[cells.valid] + expected.floor) * np.exp(logs / 2)
     mean = np.average(logs, weights=weights)
-    return min(math.exp(mean), most), math.sqrt(np.average((logs - mean) ** 2, weights=weights))
+    unevenness = math.sqrt(np.average((logs - mean) ** 2, weights=weights))
+    if fit.finding.correlation is None:
+        mean *= np.interp(unevenness, _UNEVEN, (0, 1))
+    return min(math.exp(mean), most), unevenness
 
 
 def _correlation(scene: Scene) -> Finding:
-    if (spectrum := scene.spectrum()) is None:
+    if scene.cells is None or (spectrum := scene.spectrum()) is None:
         return Finding(None, Evidence.TOO_SMALL)
-    if scene.cells is None or (temporal := scene.temporal_spectrum()) is None:
-        return Finding(spectrum.revise(None), Evidence.FLAT_AREAS, spectrum.doubt)
-    spectrum = spectrum.with_temporal(temporal)
-    rough = scene.cells.mean_of(scene.rough_variance)[scene.cells.valid].mean()
-    most = float(rough) * spectrum.variance * math.exp(spectrum.doubt)
-    return Finding(spectrum.revise(None), Evidence.FRAME_DIFFERENCES, spectrum.doubt, most)
+    evidence = Evidence.FLAT_AREAS
+    if (temporal := scene.temporal_spectrum()) is not None:
+        spectrum, evidence = spectrum.with_temporal(temporal), Evidence.FRAME_DIFFERENCES
+    correlation, most = spectrum.revise(None), math.inf
+    if correlation is not None or temporal is not None:
+        rough = scene.cells.mean_of(scene.rough_variance)[scene.cells.valid].mean()
+        most = float(rough) * spectrum.variance * math.exp(spectrum.doubt)
+    return Finding(correlation, evidence, spectrum.doubt, most)
 
 
 def _fit_nlf(

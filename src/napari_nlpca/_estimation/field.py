@@ -144,6 +144,8 @@ def parts(cells: Cells, expected: Expected) -> tuple[Floats, Floats, Floats]:
     bands = np.maximum(bands + seen.start, np.float32(np.log(_QUIETEST)))
     strength = bands @ expected.weights
     colour = smoothed((bands - strength[..., None]) * expected.audible, 1.0)
+    # Too little is the costly error, so the model stands unless some band holds less than it says.
+    strength = np.maximum(strength, np.minimum(seen.weakest, 0))
     return strength, colour, smoothed(directed(gates, seen.profiles), 1.0)
 
 
@@ -153,6 +155,8 @@ class Features(NamedTuple):
     signs: Floats
     start: Floats
     profiles: Floats
+    #: The log of the ratio in the weakest band, scene and all.
+    weakest: Floats
 
 
 def features(cells: Cells, expected: Expected) -> Features:
@@ -160,7 +164,7 @@ def features(cells: Cells, expected: Expected) -> Features:
     ratios = expected.ratios(cells)
     valid = cells.valid.astype(np.float32)
     bands, sectors = ratios[..., : len(BANDS)], ratios[..., len(BANDS) :]
-    importance = expected.audible * np.float32([0, 0.1, 0.5, 1])
+    importance = expected.audible * np.array([0, 0.1, 0.5, 1], np.float32)
     importance /= importance.sum()
 
     near = _pooled(bands, valid, 0.7)
@@ -179,10 +183,11 @@ def features(cells: Cells, expected: Expected) -> Features:
     lobes = [each - each.mean(axis=-1, keepdims=True) for each in lobes]
     profiles = np.stack([part for each in lobes for part in _split(each)], axis=-2)
 
+    around = np.log(_pooled(bands, valid, 2.0))
     levels = [
         logs,
         np.log(near),
-        np.log(_pooled(bands, valid, 2.0)),
+        around,
         _pooled(logs, valid, 2.0),
         np.log(_pooled(bands, flat, 1.5)),
         np.log(_pooled(bands, flat, 4.0)),
@@ -209,7 +214,12 @@ def features(cells: Cells, expected: Expected) -> Features:
     ]
     columns = [*(2 * (each - start) for each in levels), *others]
     signs = [np.broadcast_to(each, (*valid.shape, each.shape[-1])) for each in columns]
-    return Features(np.arcsinh(np.concatenate(signs, axis=-1, dtype=np.float32)), start, profiles)
+    return Features(
+        np.arcsinh(np.concatenate(signs, axis=-1, dtype=np.float32)),
+        start,
+        profiles,
+        np.minimum(around, np.log(near)).min(axis=-1),
+    )
 
 
 def directed(gates: Floats, profiles: Floats) -> Floats:
@@ -247,7 +257,7 @@ def noise_factor(stable: Floats, correlation: Floats | None) -> Floats:
 
 @functools.cache
 def _windows() -> Floats:
-    """`windows` for a cell. Its mean is left out, and so are frequencies too low for a direction."""
+    """`windows` for a cell. Its mean is left out, and the lowest frequencies have no direction."""
     weights = windows(DOWN, ACROSS) * (RADIUS > 0)[:, None]
     weights[:, len(BANDS) :] *= np.interp(RADIUS, (0.1, 0.2), (0, 1))[:, None]
     return weights

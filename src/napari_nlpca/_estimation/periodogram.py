@@ -1,8 +1,8 @@
 """Local power spectra: Welch's periodograms, kept apart for each place in the frame.
 
 A cell is 16 x 16 pixels under a sine window, and overlaps the next by half. Its mean and slope are
-taken off first, or shading would leak into every frequency. Unlike cosines, Fourier's waves tell the
-two diagonals apart, which the streaks of a tomogram need.
+taken off first, or shading would leak into every frequency. Unlike cosines, Fourier's waves tell
+the two diagonals apart, which the streaks of a tomogram need.
 """
 
 from __future__ import annotations
@@ -105,8 +105,8 @@ def _gaussian(count: int, width: float) -> Floats:
 
 def _quarters(frames: Floats) -> Floats:
     rows, cols = (side // STEP * STEP for side in frames.shape[1:])
-    lines = sum(frames[:, first:rows:4, :cols] for first in range(4))
-    return sum(lines[..., first::4] for first in range(4)) / 16  # type: ignore[index,return-value]
+    lines = frames[:, :rows, :cols].reshape(len(frames), rows // 4, 4, cols).sum(axis=2)
+    return (lines[..., 0::4] + lines[..., 1::4] + lines[..., 2::4] + lines[..., 3::4]) / 16
 
 
 def _windowed(quarters: Floats) -> Floats:

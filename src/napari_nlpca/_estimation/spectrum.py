@@ -1,9 +1,9 @@
 """The noise's power spectrum, and from it the correlation of neighbouring pixels.
 
 The flattest cells show the noise plus whatever is left of the scene. Noise is the same in flat and
-in busy cells, is Gaussian at each frequency, and has a smooth spectrum; a scene grows, is sparse and
-has peaks. No one of these signs is safe, so a fitted network weighs them all, and gives the power at
-each frequency with its standard error.
+in busy cells, is Gaussian at each frequency, and has a smooth spectrum; a scene grows, is sparse
+and has peaks. No one of these signs is safe, so a fitted network weighs them all, and gives the
+power at each frequency with its standard error.
 
 A spectrum here is a 9 x 9 array from zero frequency to the highest, down and across, and is the
 mean of the two diagonal directions.
@@ -34,8 +34,8 @@ from napari_nlpca._estimation.periodogram import (
 
 #: How many pixels an estimated correlation reaches.
 REACH = 12
-#: No frequency is taken to have less than this of the noise's mean power. It bounds the gain and the
-#: length of the whitening filter. Fitted on real frames.
+#: No frequency is taken to have less than this of the noise's mean power. It bounds the gain and
+#: the length of the whitening filter. Fitted on real frames.
 FLOOR = 0.025
 # The root mean square departure, in standard errors, between which a spectrum that was assumed
 # gives way to the measured one. Fitted: see `benchmarks/fit_estimator.py thresholds`.
@@ -68,7 +68,8 @@ class Spectrum:
         """This and the spectrum of frame differences, each weighted by its precision.
 
         Differences are free of texture, but miss a fixed pattern and whatever noise the frames
-        share, so they are a lower bound. They are first raised to the level that single frames show.
+        share, so they are a lower bound. They are first raised to the level that single frames
+        show.
         """
         own, other = self.std_error**-2, temporal.std_error**-2
         excess = self.log_power - temporal.log_power
@@ -225,11 +226,11 @@ def _moments(cells: Cells) -> tuple[float, float]:
     steps = (quarters - cells.level)[cells.valid].astype(np.float64)
     steps /= steps.std() + 1e-30
     squares = steps**2
-    return abs(np.mean(squares * steps)), np.log(np.mean(squares**2) / 3 + 0.1)
+    return abs(float(np.mean(squares * steps))), np.log(np.mean(squares**2) / 3 + 0.1)
 
 
 def _strata(power: Floats, scale: Floats, scores: Floats, quantiles: tuple[float, ...]) -> Floats:
-    """The mean of `scale` times `power` between each of the `quantiles` of `scores` and the next."""
+    """The mean of `scale` times `power` between neighbouring `quantiles` of `scores`."""
     order = np.argsort(scores)
     weights = np.zeros((len(quantiles) - 1, len(order)), np.float32)
     for row, (low, high) in zip(weights, itertools.pairwise(quantiles), strict=True):

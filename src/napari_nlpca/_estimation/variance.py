@@ -124,7 +124,8 @@ def _points(
 ) -> Points:
     """Bin the powers of four bands, the finest of which has `count` coefficients a block.
 
-    `sharp` is `coarse` without the frequencies of smooth slopes. `slow` is the power of a block's mean in noise of variance 1.
+    `sharp` is `coarse` without the frequencies of smooth slopes. `slow` is the power of a block's
+    mean in noise of variance 1.
     """
     busy, strength = ((band + 2 * blocks.around(band, 1)) / 3 for band in (coarse, fine))
     apart, tolerance = blocks.around(coarse, 2), 1 + 1.2 / np.sqrt(count)
@@ -140,7 +141,7 @@ def _points(
         used.append(flat)
     level, variances, errors, textures, edginess, sizes = np.array(rows).T
     # Levels that occur only on the way from dark to bright have no flat blocks at all.
-    errors += np.clip(0.05 * (edginess / np.median(edginess) - 2), 0, 1)
+    errors += np.clip(0.4 * (edginess / np.median(edginess) - 1.25), 0, 1)
     level_error = np.sqrt(variances * slow / blocks.power.shape[1])
     return Points(level, variances, errors, textures, sizes / sizes.sum(), level_error, tuple(used))
 

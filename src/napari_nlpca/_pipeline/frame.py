@@ -46,7 +46,7 @@ def denoise_frame(
 
 
 def noise_map(frame: NDArray[Any], model: NoiseModel) -> Array:
-    """The standard deviation that `denoise_frame` takes each pixel's noise to have. NaN if blank."""
+    """The sigma that `denoise_frame` takes each pixel's noise to have. NaN where it is blank."""
     if (repaired := repair(frame, model)) is None:
         return np.full(frame.shape, np.nan)
     noise = LocalNoise.of(repaired.values, repaired.blank, repaired.model)

@@ -20,6 +20,10 @@ MUCH_AREA = 0.1
 _WIDTH = 2.0
 # A place with less than this share of the frame's mean noise variance has none that matters.
 _SLIGHT = 0.1
+# Limits between noise and what is not: `Expected.sparsity` is 0 for noise and above 1 for an edge,
+# and `_density` is 2 / pi for normal noise and near 0 for a spike. Fitted.
+_PEAKED, _DENSE = 0.5, 0.3
+_FEWEST_CELLS = 25
 _PLACES = (
     ("top left", "top", "top right"),
     ("left", "centre", "right"),
@@ -60,10 +64,25 @@ def find_leftover(noisy: Array, denoised: Array, blank: Mask, estimate: NoiseMod
     taken = expected.strength(removed) * unit - expected.floor * result.valid
     left, taken = smoothed(left, _WIDTH), smoothed(taken, _WIDTH)
     noisy_cells = (left > taken) & (left > _SLIGHT * (left + taken)[result.valid].mean())
-    row, col = np.unravel_index(np.argmax((left - taken)[0]), left.shape[1:])
+    # Edges, gratings and spikes are kept rightly. Noise is at every frequency and in every pixel.
+    noisy_cells &= smoothed(expected.sparsity(result), 1.0) < _PEAKED
+    noisy_cells &= _density(denoised / scale, result.valid.shape) > _DENSE
+    if np.count_nonzero(noisy_cells) < _FEWEST_CELLS:
+        return Leftover(0.0, 0, 0)
+    row, col = np.unravel_index(np.argmax((left - taken) * noisy_cells), left.shape[1:])
     return Leftover(
         float(noisy_cells[result.valid].mean()), STEP * int(row + 1), STEP * int(col + 1)
     )
+
+
+def _density(frame: Array, grid: tuple[int, ...]) -> Array:
+    """Around each cell, the squared mean over the mean square of the size of the finest detail."""
+    detail = np.abs(np.diff(np.diff(frame, axis=0, prepend=frame[:1]), prepend=0.0))
+    detail[:, 0] = detail[:, 1]
+    rows, cols = (STEP * count for count in grid[1:])
+    inner = detail[STEP // 2 :, STEP // 2 :][:rows, :cols].reshape(1, grid[1], STEP, grid[2], STEP)
+    mean, square = (smoothed(each.mean(axis=(2, 4)), 1.0) for each in (inner, inner**2))
+    return mean**2 / (square + 1e-30)
 
 
 def may_be_wrong(noisy: NDArray[Any], denoised: NDArray[Any], model: NoiseModel) -> bool:

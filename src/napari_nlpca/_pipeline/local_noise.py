@@ -29,7 +29,8 @@ Factor = Frame | float
 # The short-time Fourier transform's windows lie on every second cell, and overlap by half.
 _HOP = 2 * STEP
 _WINDOW = np.sin(np.pi * (np.arange(2 * _HOP, dtype=np.float32) + 0.5) / (2 * _HOP))
-# The width, in cells, of the local mean that is left undivided. Fitted; from 2 up it hardly matters.
+# The width, in cells, of the local mean that is left undivided. Fitted; from 2 up it hardly
+# matters.
 _MEAN = 5.0
 # A frame needs this much more evidence to leave its stack's spectrum than a stack does to leave
 # white. Fitted, so that the frames of an even stack never do.
@@ -97,7 +98,7 @@ class LocalNoise:
             # Were the level divided too, the field would draw itself into the scene.
             level = _local_mean(frame)
             frame = level + (frame - level) / self.factor
-        return frame if self.response is None else _filtered(frame, 1 / self.response)
+        return frame if self.response is None else _filtered(frame, np.reciprocal(self.response))
 
     def restore(self, noise: Frame) -> Frame:
         """The frame's noise, from what was removed after `even_out`."""

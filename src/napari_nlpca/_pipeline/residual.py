@@ -26,9 +26,8 @@ from napari_nlpca._estimation.periodogram import FEWEST_CELLS, STEP
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.leftover import MUCH_AREA, find_leftover
 from napari_nlpca._pipeline.local_noise import LocalNoise
-from napari_nlpca._pipeline.sensor import remove_fixed_pattern
+from napari_nlpca._pipeline.sensor import remove_fixed_pattern, repair
 from napari_nlpca._pipeline.stabilise import Array
-from napari_nlpca._pipeline.structured import remove_structured
 
 BLOCK = 8
 # Fitted, so that strengths of 0.5, 1 and 2 get the three verdicts on real and simulated frames.
@@ -124,15 +123,12 @@ def check_frame(
     `estimate` is the `second_opinion` on the frame's stack, if there is one.
     """
     estimate = estimate or second_opinion([noisy], model)
-    blank = blank_mask(noisy) | ~np.isfinite(denoised)
-    if blank.all():
+    repaired = repair(np.where(np.isfinite(denoised), noisy, np.nan), model)
+    if repaired is None or repaired.blank.all():
         return _NOTHING
-    before = remove_fixed_pattern(np.asarray(noisy, np.float64), model)
-    before, after = (
-        fill_blanks(each, blank) if blank.any() else each
-        for each in (before, np.asarray(denoised, np.float64))
-    )
-    before = remove_structured(before, model, blank)
+    before, after, blank = repaired.values, np.asarray(denoised, np.float64), repaired.blank
+    if blank.any():
+        after = fill_blanks(after, blank)
     remark = mismatch(noisy, model, estimate)
     check = _against(
         before, after, blank, LocalNoise.of(before, blank, estimate if remark else model)

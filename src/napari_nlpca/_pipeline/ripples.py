@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from napari_nlpca._pipeline.whitening import Frame
 
-# Fitted on ramps, gratings, fluorescence frames and photographs: the root mean square of fine detail,
-# in sigmas, at which half of it is kept; the side of the square that it is taken over; and the width
-# of the blur that fine detail is lost in.
+# Fitted on ramps, gratings, fluorescence frames and photographs: the root mean square of fine
+# detail, in sigmas, at which half of it is kept; the side of the square that it is taken over; and
+# the width of the blur that fine detail is lost in.
 _FAINT, _AROUND, _BLUR = 0.06, 41, 1.3
 
 

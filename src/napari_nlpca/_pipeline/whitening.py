@@ -19,7 +19,8 @@ Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
 
 
-# The methods keep whatever stands a little above the noise, and no spectrum is known exactly. Fitted.
+# The methods keep whatever stands a little above the noise, and no spectrum is known exactly.
+# Fitted.
 _MARGIN = 1.08
 
 

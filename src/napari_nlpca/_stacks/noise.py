@@ -228,7 +228,9 @@ def _given_models(
     return models
 
 
-def sample(image: Any, layout: Layout, channel: int, *, mask: Any = None) -> list[Crop]:
+def sample(
+    image: Any, layout: Layout, channel: int, *, mask: Any = None, most: int = SAMPLE_CROPS
+) -> list[Crop]:
     """Crops of one shape from all over a channel, in pairs of consecutive frames if it has them.
 
     The choice depends only on the layout, the mask and which crops are blank, and the reading is
@@ -240,7 +242,7 @@ def sample(image: Any, layout: Layout, channel: int, *, mask: Any = None) -> lis
     if pair * math.prod(shape) > SAMPLE_PIXELS:
         rows = min(shape[0], max(_CROP, _CROP**2 // shape[1]))
         shape = rows, min(shape[1], _CROP**2 // rows)
-    wanted = min(SAMPLE_CROPS, SAMPLE_PIXELS // math.prod(shape)) // pair
+    wanted = min(most, SAMPLE_PIXELS // math.prod(shape)) // pair
     groups: list[list[Crop]] = []
     blank: list[Crop] = []
     for frames, rows_, cols in itertools.islice(area.places(channel, shape), _PATIENCE * wanted):

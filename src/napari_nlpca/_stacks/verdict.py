@@ -13,7 +13,7 @@ from napari_nlpca._noise.model import NoiseModel, cropped
 from napari_nlpca._stacks.arrays import warn
 from napari_nlpca._stacks.axes import ALL, Layout
 from napari_nlpca._stacks.bayer import PLANES
-from napari_nlpca._stacks.noise import Crop, sample
+from napari_nlpca._stacks.noise import SAMPLE_CROPS, Crop, sample
 
 if TYPE_CHECKING:
     from napari_nlpca._pipeline.residual import ResidualCheck
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 # A stack is too weakly filtered if this share of its frames is.
 _MANY_FRAMES = 0.15
-_NAMED_FRAMES = 6
+_NAMED_FRAMES = _QUICK_CROPS = 6
 
 
 class _Pair(NamedTuple):
@@ -68,16 +68,22 @@ def review_if_suspect(plan: Plan, image: Any, denoised: Any) -> None:
         return
     layout, bayer = plan.layout, plan.settings.bayer
     for channel, model in enumerate(plan.models):
-        pairs = list(_pairs(image, denoised, layout, channel, model, bayer))
+        pairs = list(_pairs(image, denoised, layout, channel, model, bayer, _QUICK_CROPS))
         if np.mean([may_be_wrong(*pair[1:]) for pair in pairs]) >= _MANY_FRAMES:
             _warn(plan, channel, _judge(pairs, layout, bayer))
 
 
 def _pairs(
-    image: Any, denoised: Any, layout: Layout, channel: int, model: NoiseModel, bayer: bool
+    image: Any,
+    denoised: Any,
+    layout: Layout,
+    channel: int,
+    model: NoiseModel,
+    bayer: bool,
+    most: int = SAMPLE_CROPS,
 ) -> Iterator[_Pair]:
     colour = PLANES[0] if bayer else (ALL, ALL)
-    for crop in sample(image, layout, channel):
+    for crop in sample(image, layout, channel, most=most):
         after = layout.read(denoised, crop.frame, crop.rows, crop.cols)
         own = cropped(cropped(model, crop.rows, crop.cols), *colour)
         yield _Pair(crop, crop.pixels[colour], after[colour], own)
