@@ -34,6 +34,8 @@ _LOG_SPECKLE_SKEW = -0.25
 # The unevenness between which the field takes over from the quietest blocks, which measure even
 # white noise better. Fitted on photographs with photon noise.
 _UNEVEN = (0.15, 0.3)
+# With more doubt than this about the spectrum, a skew may be that of a texture. Fitted.
+_TEXTURED = 0.12
 
 
 def fit_noise(
@@ -90,7 +92,7 @@ def first_fit(scene: Scene, kind: str) -> Fit | None:
     if np.sum(recorded.share * recorded.variance) < (1e-3 if smooth else NO_NOISE) ** 2:
         return None
     limits = find_limits(scene.sample, scene.blocks, recorded)
-    nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind)
+    nlf, points, allowed_for = _fit_nlf(scene, recorded, limits, kind, finding.doubt)
     model = _in_units(nlf, scene.sample, finding.correlation, allowed_for)
     return Fit(model, finding, points, nlf.misfit, limits)
 
@@ -130,7 +132,7 @@ def _correlation(scene: Scene) -> Finding:
 
 
 def _fit_nlf(
-    scene: Scene, recorded: Points, limits: list[Limit], kind: str
+    scene: Scene, recorded: Points, limits: list[Limit], kind: str, doubt: float
 ) -> tuple[LevelFunction, Points, list[Limit]]:
     """The NLF of `kind`, the points it was fitted to, and the limits that it knows of."""
     points = before_clipping(recorded, limits)
@@ -157,7 +159,7 @@ def _fit_nlf(
             and line.gain
         ):
             return line, counted, above
-    if kind == "auto" and _is_log_speckle(scene, recorded, limits):
+    if kind == "auto" and doubt < _TEXTURED and _is_log_speckle(scene, recorded, limits):
         return nlfs.log_speckle(recorded), recorded, limits
     if nlf.kind == "curve":
         return nlfs.curve(recorded), recorded, limits

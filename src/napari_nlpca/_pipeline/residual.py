@@ -26,7 +26,7 @@ from napari_nlpca._estimation.periodogram import FEWEST_CELLS, STEP
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.leftover import MUCH_AREA, find_leftover
 from napari_nlpca._pipeline.local_noise import LocalNoise
-from napari_nlpca._pipeline.sensor import remove_fixed_pattern, repair
+from napari_nlpca._pipeline.sensor import remove_fixed_pattern, repair, without_spikes
 from napari_nlpca._pipeline.stabilise import Array
 
 BLOCK = 8
@@ -129,6 +129,9 @@ def check_frame(
     before, after, blank = repaired.values, np.asarray(denoised, np.float64), repaired.blank
     if blank.any():
         after = fill_blanks(after, blank)
+    # Spikes that were removed on request are no lost structure.
+    mended = without_spikes(before, repaired.model)
+    before = np.where(np.abs(after - mended) < np.abs(after - before), mended, before)
     remark = mismatch(noisy, model, estimate)
     check = _against(
         before, after, blank, LocalNoise.of(before, blank, estimate if remark else model)
