@@ -3,6 +3,7 @@
     python -m benchmarks.fit_estimator spectrum     then
     python -m benchmarks.fit_estimator field        which uses the first
     python -m benchmarks.fit_estimator thresholds   prints what the limits of the tests are set by
+    python -m benchmarks.fit_estimator constants    scans those of the noise level function
 
 Each of the first two takes about a quarter of an hour on one core, and overwrites its weights in
 the package. Fit again after any change to the simulator or to what a network is shown. A tenth of
@@ -13,12 +14,13 @@ import argparse
 import collections
 import dataclasses
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import ndimage
 
 from benchmarks import simulator
-from napari_nlpca._estimation import field, spectrum
+from napari_nlpca._estimation import estimate, field, level_function, spectrum, variance
 from napari_nlpca._estimation.estimate import first_fit
 from napari_nlpca._estimation.network import Network
 from napari_nlpca._estimation.periodogram import Cells, smoothed
@@ -27,6 +29,10 @@ from napari_nlpca._estimation.scene import Scene
 WIDTH = 48
 CELLS = 64  # of each frame
 BATCH = 32
+CONSTANTS = {
+    variance: ("_BINS", "_FEWEST_IN_A_BIN", "_ALWAYS", "_STRONGEST", "_LEAK", "_STRONG"),
+    level_function: ("CLOSE", "POOR", "_PATTERN"),
+}
 
 
 def simulated(seeds):
@@ -38,9 +44,9 @@ def simulated(seeds):
             yield seed, scene, Cells.of(noise[None] / scene.sample.scale)
 
 
-def true_spectrum(noise, variance, valid):
+def true_spectrum(noise, rough, valid):
     """Where the noise is uneven, the noisier a place the more it counts."""
-    power = noise.power / variance[..., None]
+    power = noise.power / rough[..., None]
     strength = smoothed(power.mean(axis=-1), 2.0)[valid]
     weights = np.sqrt(strength + 1e-4 * strength.mean())
     shape = (1 / weights) @ power[valid] / weights.sum()
@@ -51,9 +57,9 @@ def true_spectrum(noise, variance, valid):
 
 def spectrum_examples(seeds):
     for _, scene, noise in simulated(seeds):
-        variance = scene.cells.mean_of(scene.rough_variance)
-        signs, start = spectrum.features(scene.cells, variance)
-        yield signs, (true_spectrum(noise, variance, scene.cells.valid) - start).ravel()
+        rough = scene.cells.mean_of(scene.rough_variance)
+        signs, start = spectrum.features(scene.cells, rough)
+        yield signs, (true_spectrum(noise, rough, scene.cells.valid) - start).ravel()
 
 
 def laplace(error, log_scale):
@@ -188,6 +194,32 @@ def thresholds(seeds):
         print(f"{name:11}{'differs' if differs else 'holds':8}{len(values):5} frames  {quantiles}")
 
 
+def constants(seeds):
+    """The error of the noise level function with each of its constants lower and higher."""
+    frames = [(scene, noise, estimate._correlation(scene)) for _, scene, noise in simulated(seeds)]
+
+    def error():
+        errors = []
+        for scene, noise, finding in frames:
+            with mock.patch.object(estimate, "_correlation", return_value=finding):
+                fit = first_fit(scene, "auto")
+            if fit is not None:
+                units = scene.sample.centre, scene.sample.scale
+                expected = field.Expected.of(fit.model, scene.cells, *units)
+                ratios = smoothed(expected.strength(noise), 1.5)[scene.cells.valid]
+                errors.append(np.minimum(np.abs(np.log(ratios)), 1).mean())
+        return np.mean(errors)
+
+    print(f"Mean error of the log variance: {error():.4f}. With each constant times 0.7 and 1.4:")
+    for module, names in CONSTANTS.items():
+        for name in names:
+            value, errors = getattr(module, name), []
+            for factor in (0.7, 1.4):
+                with mock.patch.object(module, name, type(value)(value * factor)):
+                    errors.append(error())
+            print(f"{name:18}{value:6g}  {errors[0]:.4f} {errors[1]:.4f}", flush=True)
+
+
 def save(name, network):
     weights = {layer: values.astype(np.float16) for layer, values in network._asdict().items()}
     np.savez_compressed(Path(field.__file__).with_name(f"{name}.npz"), **weights)
@@ -197,7 +229,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("part", choices=("spectrum", "field", "thresholds"))
+    parser.add_argument("part", choices=("spectrum", "field", "thresholds", "constants"))
     options = parser.parse_args()
     if options.part == "spectrum":
         save("spectrum", fit(spectrum_examples(range(20000)), spectrum_loss, 2, epochs=40))
@@ -205,8 +237,10 @@ def main():
         save(
             "field", fit(field_examples(range(15000)), field_loss, 3 * len(field.BANDS), epochs=30)
         )
-    else:
+    elif options.part == "thresholds":
         thresholds(range(20000, 20500))
+    else:
+        constants(range(21000, 21150))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 # Set-up that the scripts share. Source it from bash.
 #   NLPCA_VENV  where the environment goes (default: .venv in the checkout)
 #   PYTHON      the interpreter that makes it (default: the first one found that is new enough)
+#   NLPCA_UV    if set, try uv first: it is far quicker than pip, but does not read pip's settings
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${NLPCA_VENV:-$root/.venv}
@@ -29,6 +30,11 @@ find_python() {
     fail "napari-nlpca needs Python 3.11 or newer. Install it, or set PYTHON to its path."
 }
 
+install_with_uv() {
+    [[ -n ${NLPCA_UV:-} ]] && python -m pip install --quiet uv &&
+        (cd "$root" && python -m uv pip install --quiet "$@")
+}
+
 # Make the environment, put it on PATH, and run `pip install "$@"` in the checkout, unless that has
 # been done since pyproject.toml last changed.
 install_python_packages() {
@@ -46,8 +52,10 @@ install_python_packages() {
     stamp=$venv/installed-$(echo "$*" | cksum | cut -d ' ' -f 1)
     if [[ $(cat "$stamp" 2>/dev/null) != "$root $(cksum <"$root/pyproject.toml")" ]]; then
         step "Installing Python packages, which takes a few minutes the first time"
-        python -m pip install --quiet 'pip>=25.1' # the first with dependency groups
-        (cd "$root" && python -m pip install --quiet "$@")
+        if ! install_with_uv "$@"; then
+            python -m pip install --quiet 'pip>=25.1' # the first with dependency groups
+            (cd "$root" && python -m pip install --quiet "$@")
+        fi
         echo "$root $(cksum <"$root/pyproject.toml")" >"$stamp"
     fi
     # A checkout without symbolic links holds a stub where the package's manifest should be.

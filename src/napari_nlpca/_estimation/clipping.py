@@ -13,6 +13,7 @@ from napari_nlpca._estimation.sampling import Sample
 from napari_nlpca._estimation.variance import Points
 from napari_nlpca._noise.model import NoiseModel
 
+# These constants are fitted by hand, on simulated clipping.
 _FEWEST_SHARE = 0.001
 _FEWEST_PIXELS = 16
 # With noise this faint beside the image's spread, a pile of equal values is part of the scene.

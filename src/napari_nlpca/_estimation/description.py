@@ -17,7 +17,7 @@ NO_NOISE = "No noise found: the image is blank, constant or free of noise, and i
 # Twice the likely error of sigma, up to which confidence is high and moderate. Fitted: a sigma that
 # is too low by the first costs about 1 dB, and by the second several.
 _CONFIDENT, _UNSURE = 0.08, 0.2
-_NOTABLE = 0.1
+_NOTABLE = 0.1  # The least unevenness that is mentioned: 5% of sigma.
 
 
 class Evidence(enum.Enum):

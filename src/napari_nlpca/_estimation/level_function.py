@@ -9,6 +9,8 @@ import numpy as np
 from napari_nlpca._estimation.blocks import Floats
 from napari_nlpca._estimation.variance import Points
 
+# These constants are fitted. `benchmarks/fit_estimator.py constants` gives the error to each side.
+
 #: A fit whose variances are off by this fraction (its sigmas by half of it) is as good as exact.
 CLOSE = 0.05
 #: Beyond this a straight line gives way to a curve.

@@ -16,6 +16,8 @@ from napari_nlpca._estimation.markers import is_code, marker_mask
 
 Masks = Sequence[NDArray[np.bool_] | None] | None
 
+# But for `_WILD`, which is derived, these constants are fitted by hand on simulated faults.
+
 #: More pixels than this make an estimate slower but hardly better.
 MOST_PIXELS = 3 * 2**18
 _CROP = 128

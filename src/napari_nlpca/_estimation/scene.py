@@ -21,7 +21,7 @@ from napari_nlpca._estimation.variance import Points, measure_roughly
 #: Noise below this share of the image's spread is rounding in single precision. Derived.
 NO_NOISE = 1e-5
 # Frames whose differences keep this share of the variance of their cells' means show different
-# things, as planes far apart do.
+# things, as planes far apart do. Fitted by hand, on simulated stacks.
 _UNRELATED = 0.1
 
 

@@ -40,7 +40,7 @@ FLOOR = 0.025
 # The root mean square departure, in standard errors, between which a spectrum that was assumed
 # gives way to the measured one. Fitted: see `benchmarks/fit_estimator.py thresholds`.
 _DEPARTURE = (0.85, 1.15)
-# The margin in standard errors, and the largest error that counts. Fitted on real frames.
+# The margin in standard errors, and the largest error that counts. Fitted by hand on real frames.
 _CAUTION, _MOST_ERROR = 2.0, 0.3
 
 _SHAPE = (STEP + 1, STEP + 1)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from napari_nlpca._estimation.blocks import Blocks, Floats, Indices, expected_power, frequencies
 
+# These constants are fitted. `benchmarks/fit_estimator.py constants` gives the error to each side.
 _BINS = 16
 _FEWEST_IN_A_BIN = 48
 # The flattest blocks of a bin are always used; the rest if they look like noise alone.

@@ -14,6 +14,8 @@ from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.local_noise import cells_of
 from napari_nlpca._pipeline.stabilise import Array
 
+# These constants are fitted by hand, on good and on weak results of real and simulated frames.
+
 #: A result is noisy if this share of its area holds more noise than was removed there.
 MUCH_AREA = 0.1
 # Cells over which left and removed noise are compared: about 50 pixels across.
@@ -21,7 +23,7 @@ _WIDTH = 2.0
 # A place with less than this share of the frame's mean noise variance has none that matters.
 _SLIGHT = 0.1
 # Limits between noise and what is not: `Expected.sparsity` is 0 for noise and above 1 for an edge,
-# and `_density` is 2 / pi for normal noise and near 0 for a spike. Fitted.
+# and `_density` is 2 / pi for normal noise and near 0 for a spike.
 _PEAKED, _DENSE = 0.5, 0.3
 _FEWEST_CELLS = 25
 _PLACES = (

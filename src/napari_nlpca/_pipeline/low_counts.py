@@ -21,6 +21,8 @@ from scipy import ndimage
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.stabilise import Array
 
+# These constants are fitted by hand, on the `low_counts` benchmark.
+
 # Photons a pixel between which the binned estimate fades out: of the mixture, of the result's large
 # scales, and of all its scales.
 _MIXING = (1.0, 48.0)

@@ -15,6 +15,7 @@ from napari_nlpca._pipeline.local_noise import Factor
 from napari_nlpca._pipeline.sensor import Repaired
 from napari_nlpca._pipeline.stabilise import Array
 
+# These constants are fitted by hand, on the `photometry` benchmark.
 _SPACING = 32
 _SIGNIFICANT = (5.0, 6.5)  # Sigmas between which a spot fades in.
 _CROWDED = (0.1, 0.2)  # Unevenness around a spot, over its height, between which it fades out.

@@ -14,9 +14,11 @@ from scipy import ndimage
 
 from napari_nlpca._pipeline.whitening import Denoiser, Frame, Whitened, dct, idct
 
+# These constants are fitted by hand, on the `real_noise` and `estimation` benchmarks.
+
 # Correlated noise has more power at the lowest frequencies than can be measured beside a scene.
 _COARSE_MARGIN, _WHITE_MARGIN = 1.15, 1.05
-_COLOURED = 0.4  # Fitted: from this `Whitened.colour` on, reduced frames always count in full.
+_COLOURED = 0.4  # From this `Whitened.colour` on, reduced frames always count in full.
 # The width in pixels of a blob in the removed noise, and the sigmas between which it counts.
 _BLOB, _SIGNIFICANT = 1.0, (3.2, 4.5)
 _REDUCTIONS = 3
