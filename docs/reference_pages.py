@@ -1,8 +1,14 @@
-"""A Sphinx extension: ``<!-- generated: NAME -->`` becomes Markdown made from the code."""
+"""Write the manual's four reference pages from the code.
+
+    python docs/reference_pages.py
+
+On each page, what stands above the marker is kept and the rest is replaced.
+"""
 
 import importlib
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import typer.main
@@ -13,6 +19,11 @@ from napari_nlpca._cli.app import app
 from napari_nlpca._methods import METHODS
 from napari_nlpca._methods.base import PRESETS, filled, parameters
 
+MARKER = "<!-- The rest is made from the code: run `python docs/reference_pages.py`. -->"
+WIDTH = 100
+# The sections of a NumPy docstring that list terms, each with an indented description.
+LISTS = {"Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns", "See Also"}
+
 
 def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
@@ -20,24 +31,88 @@ def table(header, rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in escaped)
 
 
-def autodoc(module, name, members=True):
-    kind = "class" if inspect.isclass(getattr(module, name)) else "function"
-    options = "   :members:\n" if kind == "class" and members else ""
-    return f"```{{eval-rst}}\n.. auto{kind}:: {module.__name__}.{name}\n{options}```"
+def wrapped(text, indent):
+    whole_words = dict(break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(" ".join(text.split()), WIDTH, subsequent_indent=indent, **whole_words)
+
+
+def entries(section):
+    """Each unindented line, with the indented lines that follow it."""
+    return re.findall(r"^(\S.*)((?:\n+ .*)*)", section, flags=re.MULTILINE)
+
+
+def term(line, description):
+    name, _, kind = line.partition(" : ")
+    names = ", ".join(f"`{each}`" for each in name.split(", "))
+    if kind and description:
+        names += f" ({kind})"
+    text = description or kind
+    return wrapped(f"- {names}: {text}" if text else f"- {names}", "  ")
+
+
+def markdown(docstring):
+    """The paragraphs of a NumPy docstring, in Markdown."""
+    docstring = re.sub(r":DOI:`(.+?)`", r"doi:\1", docstring).replace("``", "`")
+    summary, *sections = re.split(r"^(\w[\w ]*)\n-{3,}\n", docstring, flags=re.MULTILINE)
+    yield summary.strip()
+    for title, section in zip(sections[::2], sections[1::2], strict=True):
+        yield f"**{title}**"
+        if title in LISTS:
+            yield "\n".join(term(*entry) for entry in entries(section))
+        elif title == "References":
+            cited = (re.sub(r"^\.\. \[\w+\]", "-", "".join(entry)) for entry in entries(section))
+            yield "\n".join(wrapped(paper, "  ") for paper in cited)
+        elif title == "Examples":
+            for part in section.strip().split("\n\n"):
+                yield f"```pycon\n{part}\n```" if part.startswith(">>>") else part
+        else:
+            yield section.strip()
+
+
+def call(name, function):
+    """How it is called, without the annotations, which the docstring puts in words."""
+    signature = inspect.signature(function)
+    bare = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    arguments = str(inspect.Signature(bare)).replace("'", '"')
+    return f"```text\n{wrapped(name + arguments, '    ')}\n```"
+
+
+def described(name, thing, level=3):
+    yield f"{'#' * level} {name}"
+    if callable(thing):
+        yield call(name, thing)
+    yield from markdown(inspect.getdoc(thing))
+    if inspect.isclass(thing):
+        for member in (member for member in vars(thing) if not member.startswith("_")):
+            value = getattr(thing, member)
+            if inspect.isroutine(value) or isinstance(value, property):
+                yield from described(f"{name}.{member}", value, level + 1)
 
 
 def functions():
     described_elsewhere = {"metrics", *(method.__name__ for method in METHODS.values())}
-    for module in (napari_nlpca, layers, metrics):
+    public = {
+        module: sorted(set(module.__all__) - described_elsewhere, key=_main_job_first)
+        for module in (napari_nlpca, layers, metrics)
+    }
+    for module, names in public.items():
         yield f"## {module.__name__}"
         if module is not napari_nlpca:
-            yield inspect.getdoc(module)
-        names = sorted(set(module.__all__) - described_elsewhere, key=_main_job_first)
-        yield from (autodoc(module, name) for name in names)
+            yield from markdown(inspect.getdoc(module))
+        yield table(["Name", "In short"], [_in_short(module, name) for name in names])
+        for name in names:
+            yield from described(name, getattr(module, name))
 
 
 def _main_job_first(name):
     return not name.startswith("denoise"), name[0].isupper(), name
+
+
+def _in_short(module, name):
+    summary = next(markdown(inspect.getdoc(getattr(module, name))))
+    return f"[`{name}`](#{name.lower()})", summary.splitlines()[0]
 
 
 def method_parameters():
@@ -50,22 +125,38 @@ def method_parameters():
             limits = f"{declared.low:g} to {declared.high:g}"
             rows.append([f"`{name}`", limits, *shown, declared.help])
         yield f"## {method.title}"
-        yield f'`method="{method.name}"`. {method.citation} doi:{method.doi}'
-        yield autodoc(napari_nlpca, method.__name__, members=False)
+        yield f'`method="{method.name}"`, or `method=napari_nlpca.{method.__name__}(...)`.'
+        yield from markdown(inspect.getdoc(method))
         yield table(["Parameter", "Range", *PRESETS, "Meaning"], rows)
+        yield wrapped(f"{method.citation} doi:{method.doi}", "")
 
 
 def commands():
+    """From the declarations, since the layout of `--help` changes with Typer's version."""
     group = typer.main.get_command(app)
-    root = group.context_class(group, info_name=group.name, **group.context_settings)
     yield group.epilog
     for name, command in group.commands.items():
-        context = command.context_class(command, info_name=name, parent=root)
-        records = (parameter.get_help_record(context) for parameter in command.params)
+        shown = [each for each in command.params if not each.hidden]
+        usage = dict.fromkeys(_usage(each) for each in sorted(shown, key=lambda p: not p.required))
         yield f"## nlpca {name}"
-        yield f"```text\nnlpca {name} {' '.join(command.collect_usage_pieces(context))}\n```"
+        yield f"```text\n{' '.join(['nlpca', name, *usage])}\n```"
         yield inspect.cleandoc(command.help)
-        yield table(["Argument", "Meaning"], [[f"`{r[0]}`", r[1]] for r in records if r])
+        if shown:
+            yield table(["Argument", "Meaning"], [[f"`{_spelling(p)}`", p.help] for p in shown])
+
+
+def _usage(parameter):
+    if parameter.required:
+        return _spelling(parameter).split(", ")[-1]
+    return f"[{_spelling(parameter)}]" if parameter.param_type_name == "argument" else "[OPTIONS]"
+
+
+def _spelling(parameter):
+    value = parameter.metavar or parameter.name.upper()
+    if parameter.param_type_name == "argument":
+        return value + ("..." if parameter.nargs == -1 else "")
+    names = " / ".join([", ".join(sorted(parameter.opts, key=len)), *parameter.secondary_opts])
+    return names if parameter.is_flag else f"{names} {value}"
 
 
 def formats():
@@ -78,18 +169,26 @@ def formats():
     ]
     for module in sorted(modules, key=lambda module: module.FORMAT):
         yield f"## {module.FORMAT.removeprefix('napari-nlpca ').capitalize()}"
-        yield inspect.getdoc(module)
+        yield from markdown(inspect.getdoc(module))
 
 
-PAGES = {page.__name__: page for page in (functions, method_parameters, commands, formats)}
+PAGES = {
+    Path(__file__).with_name(f"{name}.md"): paragraphs
+    for name, paragraphs in [
+        ("functions", functions),
+        ("parameters", method_parameters),
+        ("command-line", commands),
+        ("formats", formats),
+    ]
+}
 
 
-def expand(_app, _name, source):
-    def generated(match):
-        return "\n\n".join(PAGES[match[1]]())
+def current(page):
+    """The text that the page should have."""
+    introduction, _ = page.read_text(encoding="utf-8").split(MARKER)
+    return introduction + "\n\n".join([MARKER, *PAGES[page]()]) + "\n"
 
-    source[0] = re.sub(r"^<!-- generated: (\w+) -->$", generated, source[0], flags=re.MULTILINE)
 
-
-def setup(sphinx):
-    sphinx.connect("source-read", expand)
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(current(page), encoding="utf-8", newline="\n")

@@ -1,7 +1,8 @@
 """Every example in the README, the manual and the docstrings runs.
 
 A page's ``python`` and ``sh`` blocks run in order, in one empty folder and one namespace. A block
-that cannot run has ``<!-- not run: REASON -->`` on the line before it.
+that cannot run has ``<!-- not run: REASON -->`` on the line before it. The ``pycon`` blocks of
+the reference pages are copies of the docstrings' examples, which run as doctests.
 """
 
 import doctest
@@ -19,7 +20,7 @@ from markdown_it import MarkdownIt
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-RUN, SHOWN = {"python", "sh"}, {"text", "json", "yaml", "toml"}
+RUN, SHOWN = {"python", "sh"}, {"text", "json", "yaml", "toml", "pycon"}
 
 
 def examples(text):
