@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -253,3 +254,13 @@ def test_wells_are_named_in_the_list_and_in_the_results(nlpca, noisy):
         assert well in name
         assert line.startswith(f"Wrote {Path('out', name)} ({well}")
         assert well in open_image(Path("out", name)).acquisition.title
+
+
+def test_a_movies_gain_is_reported(nlpca, scene, rng):
+    clean = scene[:64, :64]
+    stack = rng.normal(clean, 10, (36, 64, 64))
+    tifffile.imwrite("in.tif", stack, ome=True, metadata={"axes": "TYX"})
+    said = nlpca(f"denoise in.tif -o out.tif {QUICK}").err
+    true = 20 * np.log10(np.std(stack - clean) / np.std(tifffile.imread("out.tif") - clean))
+    gain = re.search(r"note: in.tif: The gain is ([0-9.]+) dB", said)
+    assert float(gain[1]) == pytest.approx(true, abs=1)

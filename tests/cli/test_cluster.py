@@ -85,19 +85,26 @@ def test_a_joint_run_that_is_stopped_here_ends_there_with_the_same_bits(
     assert_array_equal(open_image("out.zarr").data, expected)
 
 
+def test_a_stack_that_is_spread_is_warned_of_once(nlpca, noisy, cluster):
+    noisy(shape=(3, 64, 64))
+    command = "denoise in.tif --noise 2 --preset fast -o"
+    here = nlpca(f"{command} here.tif").err
+    assert here.count("warning: in.tif: ") == 1
+    assert here in nlpca(f"{command} there.tif --scheduler {cluster.scheduler_address}").err
+
+
 def test_single_frames_spread_over_the_workers_whole(nlpca, noisy, cluster, monkeypatch):
     for number in range(6):
-        noisy(f"cells/cell{number}.tif", "YX", (40, 48), seed=number)
-    clipped = tifffile.imread("cells/cell4.tif")
-    tifffile.imwrite("cells/cell4.tif", np.where(clipped > 355, 65535, clipped + 65180))
-    command = "denoise cells --separate --preset fast -o"
+        noisy(f"cells/cell{number}.tif", "YX", (64, 64), seed=number)
+    tifffile.imwrite("cells/cell4.tif", 5 * tifffile.imread("cells/cell4.tif"))
+    command = "denoise cells --separate --noise 10 --preset fast -o"
     here = nlpca(f"{command} here").err.splitlines()
     monkeypatch.setattr("napari_nlpca._stacks.plan.Plan.of", None)  # not even the estimate is here
     before = tasks_done(cluster)
     there = nlpca(f"{command} there --scheduler {cluster.scheduler_address}").err.splitlines()
     assert all(tasks_done(cluster) > before)
     assert sorted(there) == sorted(here)
-    assert any(line.startswith("warning: cells/cell4.tif: ") for line in there)
+    assert {line.split(": ")[1] for line in there if "warning" in line} == {"cells/cell4.tif"}
     assert content("there") == content("here")
 
 

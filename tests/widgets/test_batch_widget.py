@@ -41,7 +41,9 @@ def test_a_folder_is_done_with_the_forms_settings(session, raw, noisy, monkeypat
     assert widget.status.value == "3 written, 0 done before, 1 failed."
     rows = {name: rest for name, *rest in widget.table.rows()}
     assert (rows["a.ome.tif"], rows["bad.tif"]) == (["Done", "Good"], ["Failed", ""])
+    assert rows["loud.tif"] == ["Done", "\N{WARNING SIGN} Too weak"]
     assert "bad.tif: is " in widget.doubts.value
+    assert "\nloud.tif: " in widget.doubts.value
     result = open_image(raw.with_name("raw_denoised") / "a.ome.tif")
     assert_array_equal(result.data, nl.denoise(noisy, noise=8, preset="fast"))
 

@@ -15,7 +15,9 @@ from napari_nlpca._batch.resume import Journal, fingerprint
 from napari_nlpca._files import FileError, Source
 from napari_nlpca._files.draft import Draft
 from napari_nlpca._stacks.arrays import listening
+from napari_nlpca._stacks.gain import held_out_gain
 from napari_nlpca._stacks.plan import Plan
+from napari_nlpca._stacks.verdict import review
 
 if TYPE_CHECKING:
     from napari_nlpca._batch.cluster import Cluster
@@ -199,17 +201,16 @@ class Maker:
 
     def _judge(self, draft: Draft) -> None:
         """Report the verdict, once all is stored, so that it is the same however that was done."""
-        from napari_nlpca._api.verdict import check_residual
-
         plan, image = self._planned(), self.source.data
         if not plan.settings.strength:
             return
         try:
-            check = check_residual(image, draft.pixels, noise=plan.models, axes=plan.layout.axes)
+            check = review(plan, image, draft.pixels)
+            gain = held_out_gain(image, plan, workers=self.workers, progress=self.workload.tick)
         except (ValueError, ArithmeticError) as error:  # no reason to withhold the result
             self.report.warning(f"The result could not be judged: {error}")
         else:
-            self.report.judged(check)
+            self.report.judged(dataclasses.replace(check, gain=gain))
 
     def _label(self, output: Output, draft: Draft) -> None:
         from napari_nlpca._api.functions import cluster_labels

@@ -112,7 +112,7 @@ class Terminal(Report):
         if compiling.is_set() and _COMPILING not in self._said:
             self._said.add(_COMPILING)
             self.say("note", _COMPILING, "cyan")
-        if time.monotonic() < self._drawn + _DRAW_SECONDS:
+        if not done == total > 0 and time.monotonic() < self._drawn + _DRAW_SECONDS:
             return
         self._drawn = time.monotonic()
         name = printable(self._subject.name if self._subject else "")
