@@ -248,6 +248,17 @@ def test_only_saturation_is_warned_of_once_and_in_the_widget(session):
     assert widget.afterwards.box.native.isHidden()
 
 
+def test_a_sigma_that_leaves_the_noise_in_is_pointed_out_once(session):
+    session.viewer.add_image(np.random.default_rng(0).normal(100, 10, (160, 160)))
+    widget = session.open()
+    widget.with_labels.value, widget.form.sigma.value = False, "2"
+    session.press(widget.run, widget)
+    assert "Too weak" in widget.status.value
+    assert "far below" in widget.warnings.value
+    assert "far below" not in widget.status.value
+    assert not session.notifications
+
+
 def test_names_stay_text(session, noisy):
     stack = session.gated(noisy)
     session.viewer.add_image(stack, name="<b>bold</b>", contrast_limits=(0, 200))

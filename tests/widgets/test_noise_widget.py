@@ -53,6 +53,15 @@ def test_the_fit_is_plotted_in_the_theme_and_used_by_denoise(session, rng):
     assert denoise.order().settings.noise is widget.model
 
 
+def test_the_picture_shows_noise_that_changes_with_place(session, rng):
+    sigma = np.linspace(4, 16, 192)
+    session.viewer.add_image(500 + sigma * rng.normal(size=(192, 192)))
+    widget = session.open("Estimate noise")
+    session.press(widget.run, widget)
+    field = widget.plot.figure.axes[2].images[0].get_array().filled()
+    np.testing.assert_allclose(field.mean(axis=0)[30:-30], sigma[30:-30], rtol=0.2)
+
+
 def test_correlation_shows_in_the_small_picture(session, rng):
     session.viewer.add_image(RAMP + 30 * gaussian_filter(rng.normal(size=(4, 128, 128)), (0, 0, 1)))
     widget = session.open("Estimate noise")

@@ -119,7 +119,7 @@ def examine(
 def _field(
     image: Any, layout: Layout, channel: int, shown: Box, model: NoiseModel, bayer: bool
 ) -> NDArray[np.float64]:
-    from scipy.ndimage import gaussian_filter
+    from napari_nlpca._pipeline.frame import noise_map
 
     box, own = centre(shown, layout.axes, _FIELD_SIDE), layout.frame_index(0, channel)
     index = tuple(
@@ -129,7 +129,7 @@ def _field(
     rows, cols = (box[layout.axes.index(letter)] for letter in "YX")
     colour = mosaic.PLANES[0] if bayer else (ALL, ALL)
     frame = layout.read(image, index, rows, cols)[colour]
-    sigma = np.sqrt(cropped(model, rows, cols).variance(gaussian_filter(frame.astype(float), 2)))
+    sigma = noise_map(frame, cropped(cropped(model, rows, cols), *colour))
     step = -(-max(sigma.shape) // _FIELD_PICTURE)
     return sigma[::step, ::step].copy()
 

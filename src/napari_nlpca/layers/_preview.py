@@ -82,7 +82,7 @@ def check_box(
 
     `denoised` covers `covered`, or else `box`. Of several channels, the worst one speaks.
     """
-    from napari_nlpca._pipeline.residual import check_frame, worst
+    from napari_nlpca._pipeline.residual import Place, check_frame, worst
 
     layout = plan.layout
     judged = centre(box, layout.axes, CHECK_SIDE)
@@ -95,6 +95,7 @@ def check_box(
             layout.read(image, index, rows, cols)[colour].astype(np.float64),
             layout.read(denoised, inside)[colour].astype(np.float64),
             cropped(cropped(plan.models[channel], rows, cols), *colour),
+            place=Place((rows.start, cols.start), layout.frame_shape, 1 + plan.settings.bayer),
         )
         for index, inside in _planes(layout, judged)
         if (channel := layout.channel_of(index)) is not None
