@@ -43,6 +43,7 @@ def use_noise(session, widget, way):
 @pytest.mark.parametrize(
     ("way", "frames"), [("automatic", "frame"), ("sigma", "range"), ("typed", "stack")]
 )
+@pytest.mark.filterwarnings("ignore:.*The noise that was given")  # one figure, for two channels
 def test_copied_python_reproduces_the_layers(session, widget, way, frames):
     use_noise(session, widget, way)
     widget.limits.range.value, widget.frames.value = "1-2", frames

@@ -143,7 +143,7 @@ def test_colour_and_multiscale_layers_are_previewed_at_full_resolution(session, 
     widget.live.value = True
     preview = refined(session, widget)
     assert preview.rgb
-    np.testing.assert_array_equal(preview.data, nl.denoise(colour))
+    np.testing.assert_array_equal(preview.data, nl.denoise(colour, joint="S"))
 
 
 def test_a_run_replaces_the_preview_with_the_whole_result(session, noisy):

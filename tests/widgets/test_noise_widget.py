@@ -57,6 +57,7 @@ def test_the_picture_shows_noise_that_changes_with_place(session, rng):
     sigma = np.linspace(4, 16, 192)
     session.viewer.add_image(500 + sigma * rng.normal(size=(192, 192)))
     widget = session.open("Estimate noise")
+    widget.kind.value = "gaussian"
     session.press(widget.run, widget)
     field = widget.plot.figure.axes[2].images[0].get_array().filled()
     np.testing.assert_allclose(field.mean(axis=0)[30:-30], sigma[30:-30], rtol=0.2)

@@ -119,7 +119,8 @@ def _frame_by_frame(order: Order, models: Sequence[NoiseModel]) -> Iterator[str]
             f"times over, and that estimate guided the finer one (after {_BINNING})."
         )
     yield (
-        "Similar patches within a frame were grouped and filtered by their principal components. "
+        "Similar patches within a frame were grouped and filtered by their principal components, "
+        "and fine detail far fainter than the noise was smoothed away. "
         "Where the noise was correlated or the scene smooth, up to three coarser scales were "
         "denoised too and supplied the lowest frequencies."
     )
