@@ -17,7 +17,7 @@ import napari_nlpca
 from napari_nlpca import layers, metrics
 from napari_nlpca._cli.app import app
 from napari_nlpca._methods import METHODS
-from napari_nlpca._methods.base import PRESETS, filled, parameters
+from napari_nlpca._methods.base import PRESETS, filled, parameters, reference
 
 MARKER = "<!-- The rest is made from the code: run `python docs/reference_pages.py`. -->"
 WIDTH = 100
@@ -128,7 +128,7 @@ def method_parameters():
         yield f'`method="{method.name}"`, or `method=napari_nlpca.{method.__name__}(...)`.'
         yield from markdown(inspect.getdoc(method))
         yield table(["Parameter", "Range", *PRESETS, "Meaning"], rows)
-        yield wrapped(f"{method.citation} doi:{method.doi}", "")
+        yield wrapped(reference(method), "")
 
 
 def commands():

@@ -61,3 +61,10 @@ def test_whitening_is_named_for_the_channels_that_have_it():
     assert "called for it, spatially correlated" in as_methods_text(order, [blurred, PHOTONS])
     for words in ("coarser scales", "isolated spots", "means of large regions", "place and frame"):
         assert words in as_methods_text(order)
+
+
+def test_a_doi_that_is_not_confirmed_is_not_cited():
+    image = Image(np.zeros((8, 8)))
+    acva, bas = (as_methods_text(Order.of([image], Settings(name))) for name in ("acva", "bas"))
+    assert f"Image Processing, doi:{nl.Acva.doi}) as implemented" in acva
+    assert "nonlocal similarity. IEEE Transactions on Image Processing) as implemented" in bas

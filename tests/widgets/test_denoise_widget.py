@@ -43,7 +43,9 @@ def test_each_widget_runs_its_own_method_with_its_own_parameters(session, noisy,
     assert list(widget.form.parameters) == list(parameters(method))
     assert not widget.sections["Parameters of the paper"]._collapsible.isExpanded()
     labels = widget.native.findChildren(QLabel)
-    assert any(method.doi in label.text() and label.isVisibleTo(widget.native) for label in labels)
+    shown = " ".join(label.text() for label in labels if label.isVisibleTo(widget.native))
+    assert method.citation in shown
+    assert (method.doi in shown) == (method is not nl.Bas)  # its DOI is not confirmed
 
     widget.form.preset.value = "fast"
     widget.form.parameters["patch"].value = "6"

@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 from napari_nlpca._cli.terminal import Terminal, emit, explain
 from napari_nlpca._methods import METHODS
-from napari_nlpca._methods.base import PRESETS, filled, parameters
+from napari_nlpca._methods.base import PRESETS, filled, parameters, reference
 from napari_nlpca._text import choose
 
 
@@ -336,7 +336,7 @@ def methods(
     with _reporting(Terminal(), Status.MISUSED):
         for method in [METHODS[choose(name, METHODS, "method")]] if name else METHODS.values():
             emit(f"{method.name}: {method.summary}")
-            emit(f"  {method.citation} doi:{method.doi}")
+            emit(f"  {reference(method)}")
             for key, declared in parameters(method).items():
                 values = [getattr(filled(method(), preset), key) for preset in PRESETS]
                 by_preset = ", ".join(

@@ -48,6 +48,7 @@ class Bas(Method):
         "exploiting nonlocal similarity. IEEE Transactions on Image Processing."
     )
     doi = "10.1109/TIP.2016.2614160"
+    _doi_confirmed = False  # so the paper is cited by its title, journal and year
 
     patch: int | None = parameter(int, 3, 12, "Side of a patch. Unset, it follows the noise level.")
     group: int | None = parameter(

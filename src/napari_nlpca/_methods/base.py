@@ -72,6 +72,7 @@ class Method(ABC):
     summary: ClassVar[str]
     citation: ClassVar[str]
     doi: ClassVar[str]
+    _doi_confirmed: ClassVar[bool] = True
     _presets: ClassVar[Presets]
 
     def __post_init__(self) -> None:
@@ -104,6 +105,16 @@ def filled(method: Method, preset: str) -> Method:
     """Fill the unset parameters from `preset`. Those that follow the noise level stay None."""
     unset = {k: v for k, v in method._presets[preset].items() if getattr(method, k) is None}
     return dataclasses.replace(method, **unset)
+
+
+def cited_doi(method: Method | type[Method]) -> str:
+    """The DOI to print beside the method's citation; empty if it is not known to be right."""
+    return method.doi if method._doi_confirmed else ""
+
+
+def reference(method: Method | type[Method]) -> str:
+    """The method's paper, as it is to be cited."""
+    return f"{method.citation} doi:{doi}" if (doi := cited_doi(method)) else method.citation
 
 
 def apply(method: Method, frame: Frame, run: Runner) -> Frame:

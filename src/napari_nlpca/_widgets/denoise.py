@@ -13,7 +13,7 @@ from magicgui.widgets import CheckBox, LineEdit
 from napari.layers import Image
 from qtpy.QtCore import Qt
 
-from napari_nlpca._methods.base import Method
+from napari_nlpca._methods.base import Method, cited_doi
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._stacks.axes import JOINT, Layout
 from napari_nlpca._stacks.limits import TooLargeError
@@ -429,8 +429,8 @@ def _beside(store: Path, what: str) -> Path:
 
 
 def _citation(method: type[Method]) -> Note:
-    summary, citation, doi = map(html.escape, (method.summary, method.citation, method.doi))
-    link = f'<a href="https://doi.org/{doi}" style="color: #3d8fd6">doi:{doi}</a>'
+    summary, citation, doi = map(html.escape, (method.summary, method.citation, cited_doi(method)))
+    link = f'<a href="https://doi.org/{doi}" style="color: #3d8fd6">doi:{doi}</a>' if doi else ""
     note = Note(
         f"<p><b>{html.escape(method.title)}.</b> {summary}</p><p>{citation} {link}</p>",
         tooltip="The paper that describes this method. Please cite it.",

@@ -10,7 +10,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 
 from napari_nlpca import __version__
-from napari_nlpca._methods.base import filled
+from napari_nlpca._methods.base import cited_doi, filled
 from napari_nlpca._noise.model import NoiseModel, map_shape
 from napari_nlpca._stacks.plan import blocks_of
 
@@ -37,9 +37,10 @@ def as_methods_text(order: Order, estimated: Sequence[NoiseModel] = ()) -> str:
         each if isinstance(each, NoiseModel) else NoiseModel.gaussian(each)
         for each in each_noise(settings)
     ] or list(estimated)
+    paper = method.citation.rstrip(".") + (f", doi:{doi}" if (doi := cited_doi(method)) else "")
     opening = (
-        f"Images were denoised with {method.title} ({method.citation.rstrip('.')}, "
-        f"doi:{method.doi}) as implemented in napari-nlpca {__version__}, with the "
+        f"Images were denoised with {method.title} ({paper}) "
+        f"as implemented in napari-nlpca {__version__}, with the "
         f"'{settings.preset}' preset ({listed}) and a strength of {settings.strength:g}."
     )
     if not settings.strength:
