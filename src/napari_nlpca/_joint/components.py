@@ -21,8 +21,8 @@ _EDGE_MARGIN = 1.05  # Fitted: a component counts above so many times the Marche
 _SAMPLE, _SMALLEST = 2**22, 16
 _CLOSE = 0.85  # Fitted: the least correlation at which components beat single planes.
 _SCALES = 4
-# Derived from the chi-squared distribution: noise alone passes these in under 1% of images.
-_OVERALL_SIGMAS, _CELL, _CELL_POWER = 3.5, 4, 3.6
+# Derived from the chi-squared distribution: noise passes these in about 1% of images of any size.
+_OVERALL_SIGMAS, _CELL, _CELL_POWER, _PER_E_FOLD = 3.5, 4, 3.6, 0.165
 
 
 def across(
@@ -103,7 +103,8 @@ def has_structure(image: Floats) -> bool:
             return True
         if min(image.shape) < 2 * _CELL:
             break
-        if ndimage.uniform_filter(power, _CELL, mode="wrap").max() > _CELL_POWER:
+        limit = _CELL_POWER + _PER_E_FOLD * math.log(max(power.size / 128**2, 1))
+        if ndimage.uniform_filter(power, _CELL, mode="wrap").max() > limit:
             return True
         image = binned(image)
     return False

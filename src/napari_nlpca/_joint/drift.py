@@ -66,6 +66,8 @@ class Drift:
 
     def mirrored(self, planes: Floats) -> Floats:
         """(..., Z, Y, X) `planes` in their places on the canvas, each mirrored to fill it."""
+        if not self.shifts.any():
+            return planes
         spare = np.subtract(self.canvas, self.frame_shape)
         padded = [
             np.pad(

@@ -119,8 +119,10 @@ def _still(
     shading = np.float32(0)
     if (sigma != sigma.flat[0]).any():
         shading = ndimage.gaussian_filter(block.mean(axis=2, keepdims=True), _SHADING, axes=(3, 4))
-    even = (block - shading) / sigma
-    return shading + sigma * _independent(even, _volume, {0: mixing, 2: shared}, work)
+    estimate = _independent((block - shading) / sigma, _volume, {0: mixing, 2: shared}, work)
+    estimate *= sigma
+    estimate += shading
+    return estimate
 
 
 def _independent(
