@@ -139,6 +139,13 @@ def test_an_adaptive_model_follows_the_noise_that_the_stack_shows(still, rng, ki
     assert decibels(still + noise, result, still) > 10.5
 
 
+@pytest.mark.parametrize("joint", "TC")
+def test_uneven_noise_is_followed_in_a_few_frames_or_channels(scene, rng, joint):
+    truth = np.tile(ndimage.gaussian_filter(scene[:128, :128], 1), (5, 1, 1))
+    sigma = np.linspace(8, 30, 128) * np.geomspace(0.5, 1.2, 5)[:, None, None] ** (joint == "T")
+    assert over_frames(rng.normal(truth, sigma), truth, joint, noise=ADAPTIVE) > 2
+
+
 def test_noise_that_colours_share_is_not_taken_for_their_scene(scene, rng):
     truth = scene[:96, :96, None] * [1, 0.8, 0.6]
     noisy = truth + rng.normal(0, 9, truth.shape) + rng.normal(0, 12, (96, 96, 1))

@@ -368,3 +368,8 @@ def test_labels_are_continuous_along_a_joint_z(rng):
     out = np.zeros_like(joint)
     nl.cluster_labels(volume, noise=5, max_clusters=3, joint="Z", out=out, workers=3)
     np.testing.assert_array_equal(out, joint)
+
+
+def test_noise_that_changes_with_place_is_no_texture(rng):
+    image = rng.normal(100, np.linspace(3, 15, 160), (160, 160))
+    assert nl.cluster_labels(image).max() == 1 < nl.cluster_labels(image, noise=6).max()

@@ -246,17 +246,17 @@ def _lost_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | fl
 
 
 def _without_pits(values: Array, model: NoiseModel) -> Array:
-    """`values` held at zero photons, below which read noise makes deep pits in the transform.
+    """`values` held at about zero photons, below which read noise makes deep pits in the transform.
 
     Where whole regions lie lower, the model's offset is wrong, and their detail has to stay.
     """
     if model.curve is not None or model.contrast or not model.gain:
         return values
     dark = -model.intercept / model.gain
-    if values.min() >= dark:
+    if values.min() >= dark - model.gain / 4:
         return values
     darkest = ndimage.uniform_filter(values, CELL).min() - dark
-    return np.maximum(values, dark + 4 * min(darkest + model.gain / 2, 0.0))
+    return np.maximum(values, dark + 4 * min(darkest + model.gain / 2, 0.0) - model.gain / 4)
 
 
 def _channel(repaired: Repaired) -> _Channel:

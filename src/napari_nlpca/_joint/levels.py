@@ -20,6 +20,7 @@ _LONGEST_LAG = 8
 _LEAST_CORRELATION, _TOLERANCE = 0.15, 0.06
 _LEAST_POWER = 0.1  # Of the mean: whitening magnifies no pattern along an axis more than this does.
 _WEAKEST = 0.4  # The least sigma. At a tenth of a photon, one photon is then still under 3 sigma.
+_COARSE_EXCESS = 4.0  # The most that coarser noise is believed to exceed the finest, in variance.
 _SAMPLES = 1500  # Values that a place's variance is the mean of, for an error of 2% in its sigma.
 
 Matrix = NDArray[np.float64]
@@ -50,14 +51,19 @@ def lag_correlations(frames: Floats) -> Matrix:
         return np.ones(1)
     starts = np.unique(np.linspace(0, len(frames) - reach - 1, 6).astype(int))
     middle = tuple(slice(max(n // 2 - 128, 0), n // 2 + 128) for n in frames.shape[-2:])
-    powers = []
+    powers, shares = [], []
     for start in starts:
         some = frames[start : start + reach + 1, ..., middle[0], middle[1]]
         some = some.reshape(reach + 1, -1, *some.shape[-2:])
         bands = details(some[:, some.shape[1] // 2])
+        own = _cells(np.square(bands)).reshape(reach + 1, -1)
         powers.append(_cells(np.square(bands[1:] - bands[0])).reshape(reach, -1) / 2)
-    power = np.median(np.concatenate(powers, axis=1), axis=1)
-    correlations = 1 - power / max(min(power[-1], 1.0), 1e-12)
+        shares.append(powers[-1] / (own[1:] + own[0] + np.float32(1e-9)))
+    power, share = (np.median(np.concatenate(each, axis=1), axis=1) for each in (powers, shares))
+    # Noise that grows from frame to frame raises the differences too, but not their share.
+    correlations = 1 - np.maximum(
+        power / max(min(power[-1], 1.0), 1e-12), share / max(share[-1], 1e-12)
+    )
     if correlations[0] < _LEAST_CORRELATION or not power[-1]:
         return np.ones(1)
     return np.r_[1.0, correlations[np.minimum.accumulate(correlations) > _LEAST_CORRELATION / 3]]
@@ -135,11 +141,17 @@ class Levels:
         if count < 3 * lag or min(frames.shape[-2:]) < CELL:
             return cls.even(frames.shape)
 
-        def variances(frame: int) -> Floats:
+        def differences(frame: int) -> list[Floats]:
             before = frame - lag if frame >= lag else frame + 2 * lag
             after = frame + lag if frame + lag < count else frame - 2 * lag
-            one, other = (details(frames[frame] - frames[n]) for n in (before, after))
-            return _cells(one * other)
+            return [frames[frame] - frames[other] for other in (before, after)]
+
+        def variances(frame: int) -> Floats:
+            return _cells(np.multiply(*map(details, differences(frame))))
+
+        def coarser(frame: int) -> float:
+            one, other = (details(binned(each)) for each in differences(frame))
+            return float(np.median(_cells(one * other)))
 
         cells = np.stack(list(work.map(variances, range(count)))) * np.float32(margin**2)
         flat = cells.reshape(count, -1)
@@ -155,6 +167,10 @@ class Levels:
             ndimage.maximum_filter(places, 2, axes=(-2, -1)), 2, origin=-1, axes=(-2, -1)
         )
         places = _toward_one(np.maximum(places, _WEAKEST**2), _TOLERANCE)
+        if margin > 1 and min(frames.shape[-2:]) >= 2 * CELL:
+            # Interpolation weakens the finest detail of some frames, and leaves them coarser noise.
+            coarse = np.array(list(work.map(coarser, range(count), 0.0))) * margin**2
+            ratios = np.clip(coarse / np.median(places) ** 2, ratios, _COARSE_EXCESS * ratios)
         error = np.sqrt(1.25 / (48 * flat.shape[1]))
         return cls(
             _toward_one(ratios, _TOLERANCE / 2 + error), enlarged(places, frames.shape[-2:], CELL)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_nlpca._estimation.field import noise_factor
 from napari_nlpca._joint import cubes, levels
 from napari_nlpca._joint.components import across, component, principal, slabs
 from napari_nlpca._joint.drift import Drift
@@ -59,7 +60,9 @@ def denoise_together(block: Floats, spectra: Spectra | None, noise: Noise, work:
     of_frames, of_places = (np.stack(each) for each in zip(*own, strict=True))
     for c in np.flatnonzero(noise.adaptive):
         block[c] -= _fixed_pattern(block[c], of_places[c], noise.strength, work)
-    of_places *= np.float32(noise.strength)
+    # An estimated spectrum is less sure than a given one, so it gets its margin twice.
+    margins = np.where(noise.adaptive, noise.margins, 1) * noise.strength
+    of_places *= margins.astype(np.float32)[:, None, None, None, None]
 
     if frames > 1:
         doubt = 1 + _DOUBT * (noise.margins[:, None, None, None] - 1)
@@ -90,7 +93,10 @@ def _levels(
     """The factors of the sigma of a (T, Z, Y, X) channel: (T, Z, 1, 1) and (1, Z or 1, Y, X)."""
     frames = np.moveaxis(stack, axis, 0)
     found = Levels.even(frames.shape)
-    if noise.adaptive[channel]:
+    if noise.adaptive[channel] and len(frames) < 3 * lag:  # Too few to tell by their differences.
+        factor = noise_factor(frames * noise.margins[channel], None)
+        found = Levels(found.frames, found.places * factor.astype(np.float32))
+    elif noise.adaptive[channel]:
         found = Levels.measure(frames, lag, noise.margins[channel], work)
     elif noise.dark[channel].any():
         measured = np.minimum(Levels.measure(frames, lag, noise.margins[channel], work).places, 1)
@@ -102,7 +108,7 @@ def _levels(
 
 def _fixed_pattern(stack: Floats, sigma: Floats, strength: float, work: Work) -> Floats | float:
     """The noise that all frames of a (T, Z, Y, X) channel share, which averaging leaves."""
-    if sigma.min() >= 1:
+    if sigma.min() >= 1 or math.prod(stack.shape[:2]) < 3:
         return 0.0
     mean, count = stack.mean(axis=(0, 1)), math.prod(stack.shape[:2])
     if not (fixed := levels.fixed_variance(mean, sigma, count)):

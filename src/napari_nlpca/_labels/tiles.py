@@ -13,10 +13,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_nlpca._estimation.blanks import blank_mask, fill_blanks
+from napari_nlpca._estimation.field import noise_factor
 from napari_nlpca._noise.model import NoiseModel, cropped
 from napari_nlpca._parallel.pool import map_tasks
 from napari_nlpca._parallel.progress import Progress
-from napari_nlpca._pipeline.sensor import remove_fixed_pattern
+from napari_nlpca._pipeline.local_noise import LocalNoise
+from napari_nlpca._pipeline.sensor import RANGE, middle_of, remove_fixed_pattern
 from napari_nlpca._pipeline.stabilise import stabiliser
 from napari_nlpca._pipeline.structured import remove_structured
 from napari_nlpca._stacks.axes import Layout
@@ -128,6 +130,8 @@ class Tiles:
                 own = cropped(model, rows, cols)
                 values = remove_structured(remove_fixed_pattern(values, own), own, blank)
             stable = values if is_noiseless(model) else stabiliser(model).forward(values)
+            if model.adaptive and not (is_noiseless(model) or blank.all()):
+                stable = _evened(stable, model)
             tile.stable[channel] = np.pad(stable, _REACH, "reflect")[bordered]
         return tile
 
@@ -166,6 +170,16 @@ class Tiles:
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.stable for part in parts]),
         )
+
+
+def _evened(stable: NDArray[np.float64], model: NoiseModel) -> NDArray[np.float64]:
+    """A stabilised frame with its detail scaled down wherever the noise is stronger than 1."""
+    centre = middle_of(stable)
+    unit = np.clip(stable - centre, -RANGE, RANGE).astype(np.float32)
+    factor = np.maximum(noise_factor(unit, model.correlation), 1)
+    if factor.max() == 1:
+        return stable
+    return stable + (LocalNoise(model, factor).even_out(unit) - unit)
 
 
 def is_noiseless(model: NoiseModel) -> bool:
