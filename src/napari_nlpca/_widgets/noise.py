@@ -85,8 +85,9 @@ class EstimateNoise(ImagePanel):
             1, QHeaderView.ResizeMode.ResizeToContents
         )
         self.figures.verticalHeader().setDefaultSectionSize(20)
-        self.details = Note(tooltip="What else was found, and how sure that is")
-        self.details.native.setStyleSheet("font-size: 8pt;")
+        self.details = Note(tooltip="What else was found")
+        self.confidence = Note(tooltip="How well the model is known")
+        more = Section("More about this noise", [self.details], tooltip="The findings in words")
         self.use = button(
             "Use this model for this image",
             "Have the Denoise widgets use the last model that was made here",
@@ -95,7 +96,7 @@ class EstimateNoise(ImagePanel):
         self.save = self._quick("Save model…", "Write the model to a file", self._save)
         self.load = self._quick("Load model…", "Use a model from a file", self._load_model)
         self._channels = form([self.channel])
-        shown = [self.words, holding(self.plot), holding(self.figures), self.details]
+        shown = [self.words, holding(self.plot), holding(self.figures), self.confidence, more]
         self._result = column([self._channels, *shown])
 
         for control in (self.region, self.channel):
@@ -221,7 +222,9 @@ class EstimateNoise(ImagePanel):
             self.plot.show_finding(finding, self._viewer.theme)
             lead, stop, rest = finding.model.description.partition(". ")
             self.words.say(lead + stop.strip())
-            self.details.say(rest)
+            rest, word, sureness = rest.partition("Confidence is")
+            self.details.say(rest.strip() or "Nothing more was found.")
+            self.confidence.say(word + sureness)
             self.figures.fill(finding.table())
             self.figures.fit_height()
 

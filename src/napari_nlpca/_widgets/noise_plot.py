@@ -34,10 +34,10 @@ class NoisePlot(FigureCanvasQTAgg):
         ink, paper = theme.text.as_hex(), theme.background.as_hex()
         self.figure.clear()
         self.figure.set_facecolor(paper)
-        grid = self.figure.add_gridspec(2, 2, width_ratios=(2, 1), height_ratios=(1, 1.7))
-        variance, correlation, field = map(
-            self.figure.add_subplot, (grid[0, :], grid[1, 1], grid[1, 0])
-        )
+        upper, lower = self.figure.subfigures(2, height_ratios=(1, 1.15), facecolor=paper)
+        variance = upper.subplots()
+        grid = lower.add_gridspec(1, 2, width_ratios=(2.2, 1))
+        correlation, field = lower.add_subplot(grid[1]), lower.add_subplot(grid[0], anchor="W")
         text: dict[str, Any] = {"color": ink, "fontsize": FONT_SIZE}
 
         variance.plot(*finding.curve(), color=CURVE_COLOUR, label="model")
@@ -59,9 +59,9 @@ class NoisePlot(FigureCanvasQTAgg):
 
         picture = finding.correlation()
         correlation.imshow(np.abs(picture), cmap="magma", vmin=0, vmax=1, interpolation="nearest")
-        correlation.set_title(
-            f"correlation, {len(picture)}\N{MULTIPLICATION SIGN}{len(picture)}", **text
-        )
+        correlation.set_title("correlation", **text)
+        side = len(picture)
+        correlation.set_xlabel(f"{side}\N{MULTIPLICATION SIGN}{side} pixels", **text)
         correlation.set(xticks=[], yticks=[])
 
         known = finding.field[np.isfinite(finding.field)]
@@ -70,7 +70,7 @@ class NoisePlot(FigureCanvasQTAgg):
         drawn = field.imshow(finding.field, cmap="viridis", vmin=0, vmax=top or 1.0)
         field.set_title("noise in this frame", **text)
         field.set(xticks=[], yticks=[], facecolor=paper)
-        scale = self.figure.colorbar(drawn, cax=field.inset_axes((1.04, 0, 0.06, 1))).ax
+        scale = lower.colorbar(drawn, cax=field.inset_axes((1.04, 0, 0.06, 1))).ax
         scale.tick_params(colors=ink, labelsize=FONT_SIZE)
         scale.yaxis.get_offset_text().set(**text)
         self.draw_idle()
