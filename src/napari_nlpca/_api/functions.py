@@ -110,7 +110,8 @@ def denoise(
     Warns
     -----
     UserWarning
-        If much of the image is clipped or saturated, or a guessed alpha sample is not constant.
+        If much noise is left, if the `noise` given is far from the image's, if hot pixels outweigh
+        the noise, if much of the image is clipped or saturated, or if the guessed axes look wrong.
 
     See Also
     --------
