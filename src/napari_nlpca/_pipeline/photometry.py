@@ -47,7 +47,7 @@ def keep_spots(
 ) -> Array | float:
     """What to add to `estimate` so that lone spots have the flux and position of the data.
 
-    Patch methods learn from repetition, so they dim a small spot that has no like nearby, by too
+    Patch methods learn from repetition, so they dim a small spot with no similar one near, by too
     little to show in the residual. But the spot itself stands far out of the noise. Around each,
     the part of the residual that changes its height, width or place is returned: five numbers'
     worth of noise for each spot.
