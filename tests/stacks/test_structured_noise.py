@@ -53,6 +53,7 @@ KINDS = {
     "both": (lambda rng, n: rng.normal(0, 9, (n, SIDE, 1)) + rng.normal(0, 3, (n, 1, SIDE)), 0.4),
     "ripple": (lambda rng, n: 3 * wave(0.021, 0.143, rng.random((n, 1, 1))), 0.15),
     "strong ripple": (lambda rng, n: 30 * wave(-0.2, 0.31, rng.random((n, 1, 1))), 0.02),
+    "creeping": (lambda rng, n: 3 * wave(0.18, 0.143, 0.015 * np.arange(n)[:, None, None]), 0.15),
     "hum": (lambda rng, n: 3 * wave(0.11, 0, rng.random((n, 1, 1))), 0.35),
     "row ripple": (lambda rng, n: 4 * wave(0, 0.23, rng.random((n, SIDE, 1))), 0.35),
     "drifting": (lambda rng, n: 3 * wave(rng.random((n, 1, 1)), 0.23, rng.random((n, 1, 1))), 0.3),
@@ -110,6 +111,7 @@ def test_one_images_lines_are_not_printed_into_another(rng):
 SCENES = {
     "still gratings": lambda rng: SCENE + sum(LINES.values()) + np.zeros((6, 1, 1)),
     "a grating that moves with the scene": lambda rng: moved(SCENE + 4 * wave(0.03, 0.12), rng),
+    "a grating that jitters with it": lambda rng: moved(SCENE + 4 * wave(0.1, 0.2), rng, step=0.15),
     "a grating alone that moves": lambda rng: 20 * wave(0.03, 0.12, rng.random((6, 1, 1))),
     "layers that move": lambda rng: moved(SCENE + 5 * LINES["bar code"], rng),
     "bleaching": lambda rng: (SCENE + 3 * sum(LINES.values())) * 0.9 ** np.arange(6)[:, None, None],

@@ -31,6 +31,8 @@ _Z = 3.0  # Standard errors, for a one-sided test at 0.1%.
 # than this share of its variance.
 _STRONGEST, _BARE = 2.5, 0.1
 _STILL = 0.05  # Fitted: in radians. A phase that varies less does not change.
+_FEWEST = 4  # Derived: with fewer frames, a constant amplitude is too often chance.
+_MOSTLY = 0.9  # Fitted: with a smaller share of live pixels, clipping distorts a small shift.
 _WANDER = 1.5  # Fitted: cycles across the frame by which a ripple's frequency may wander.
 _SIDEBANDS = 4  # Fitted: the sinusoids that may make up one ripple in one frame.
 _PRESENT = 8.0  # Derived: noise has this many times its mean power at 1 frequency in 3000.
@@ -132,10 +134,12 @@ class _Changes:
             waves = _transform(tapered, *frequency[:, None])[:, 0, 0]
             amplitude = 2 * math.sqrt(np.mean(np.abs(waves) ** 2))
             moved = np.exp(2j * np.pi * shifts @ frequency)
-            if _changes_by_itself(waves, moved, floor) and self._is_added(
-                frequency, amplitude, floor
-            ):
-                ripples.append(np.array([*frequency, amplitude]))
+            ripple = np.array([*frequency, amplitude])
+            if (
+                _changes_by_itself(waves, moved, floor)
+                or (np.abs(shifts).max() < 1 and self._creeps(ripple, waves, floor))
+            ) and self._is_added(frequency, amplitude, floor):
+                ripples.append(ripple)
         return ripples
 
     def row_ripples(self) -> list[Array]:
@@ -161,6 +165,29 @@ class _Changes:
             if self._is_added(np.array([frequency]), amplitude, float(np.median(floor[:, col]))):
                 ridges.append(np.array([frequency, amplitude]))
         return ridges
+
+    def _creeps(self, ripple: Array, waves: Complex, floor: float) -> bool:
+        """Whether a wave only shifts a little, while the rest of the scene provably does not.
+
+        The frames' changes are regressed on those that the same shifts of the scene would make.
+        z-tests must then allow a slope of 0, and rule out one of 1.
+        """
+        count, live = len(waves), self._live
+        phases = np.angle(waves / waves[0])
+        if count < _FEWEST or not _STILL < phases.std() < 1 or not _turns_only(waves, floor):
+            return False
+        if live.mean() < _MOSTLY:
+            return False
+        along = ripple[:2] / (2 * np.pi * np.sum(ripple[:2] ** 2))  # Pixels for a radian.
+        rest = np.array([values - fit_ripple((values, live), ripple) for values in self._stack])
+        rest = ndimage.gaussian_filter(rest, 1, axes=(1, 2))
+        slopes = np.tensordot(along, np.gradient(rest, axis=(1, 2)), 1) * live
+        slope, phases = slopes.mean(axis=0), phases - phases.mean()
+        moving = np.sum(phases**2) * (np.sum(slope**2) - slopes.var(axis=0, ddof=1).sum() / count)
+        found = np.sum(np.tensordot(phases, rest, 1) * slope)
+        sigma = math.sqrt(floor / np.sum(self._taper**2))
+        error = sigma * np.linalg.norm(phases) * np.linalg.norm(ndimage.gaussian_filter(slope, 1))
+        return bool(found < min(_Z * error, moving / 2, moving - _Z * error))
 
     def _is_added(self, frequency: Array, amplitude: float, floor: float) -> bool:
         """Whether a wave is as strong in the dark as in the bright, and in all four quarters.
@@ -260,8 +287,8 @@ def _peaks(power: Array, count: int, cols: int) -> list[tuple[Array, float]]:
     )
     floor = np.exp(floor + math.log(count) - special.digamma(count))
     limit = _SAFETY * special.gammainccinv(count, _CHANCE / power.size) / count
-    # Fisher's limit for one periodogram, because a scene that moves has the same in every frame.
-    if not (high := power > _SAFETY * math.log(power.size / _CHANCE) * floor).any():
+    # Fisher's limit for one periodogram too: a scene that moves has the same one in every frame.
+    if not (high := power > max(limit, math.log(power.size / _CHANCE)) * floor).any():
         return []
     places = np.argwhere(
         high & (power == ndimage.maximum_filter(power, 3, mode=("wrap", "mirror")))
@@ -301,6 +328,11 @@ def _shifts(tapered: Array) -> Array:
     return shifts
 
 
+def _turns_only(waves: Complex, floor: float) -> bool:
+    """Whether complex amplitudes change in phase alone, as they cannot beside a steady part."""
+    return bool(np.abs(waves).var(ddof=1) < waves.var(ddof=1) / 16 + _Z * floor)
+
+
 def _changes_by_itself(waves: Complex, moved: Complex, floor: float) -> bool:
     """Whether the frames' complex amplitudes have no steady part, still or `moved` with the scene.
 
@@ -308,10 +340,9 @@ def _changes_by_itself(waves: Complex, moved: Complex, floor: float) -> bool:
     changes, which a steady part would not allow, it takes strong evidence.
     """
     count, change = len(waves), waves.var(ddof=1)
-    if (waves * moved).var(ddof=1) < change / 4:
+    if (waves * moved).var(ddof=1) < change / 2:
         return False
     if np.exp(1j * np.angle(waves)).var() < _STILL**2:  # A grating that flickers or bleaches.
         return False
-    turns_only = np.abs(waves).var(ddof=1) < change / 16 + _Z * floor
-    limit = special.fdtri(2, 2 * count - 2, 0.999 if turns_only else 0.9)
+    limit = special.fdtri(2, 2 * count - 2, 0.999 if _turns_only(waves, floor) else 0.9)
     return bool(count * abs(waves.mean()) ** 2 < limit * change)
