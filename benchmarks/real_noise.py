@@ -1,7 +1,7 @@
 """Blind denoising of real and simulated detector noise, beside the best Gaussian blur.
 
 Run as ``python -m benchmarks.real_noise DATA [PART ...]``. The parts are fmd, oct and ct, which are
-the default, and methods, which runs every method on the FMD frames and takes much longer.
+the default; peers, which adds `bm3d`, and methods, which runs every method on the FMD frames.
 """
 
 import argparse
@@ -103,7 +103,28 @@ def ct(data, options):
         row(str(sigma), *scores, np.abs(means).max(), "2")
 
 
-PARTS = {"fmd": fmd, "oct": duke, "ct": ct, "methods": methods}
+def peers(data, options):
+    """`bm3d` is given the true standard deviation of the noise, which a user would not have."""
+    import bm3d
+
+    table("Central 256x256 of real frames: mean PSNR in dB", "Set", "Best blur", "bm3d", "Ours")
+    sets = {}
+    for scene, clean, frames in fmd_frames(data, 1):
+        sets.setdefault(f"FMD {scene.split('_')[0]}", []).append((clean, frames[0]))
+    for path in sorted((data / "oct/duke/gt").glob("*.tif"))[::2]:
+        pair = read(path), read(data / "oct/duke/noisy" / path.name)
+        sets.setdefault("Duke OCT", []).append(pair)
+    for name, pairs in sets.items():
+        scores = []
+        for pair in pairs:
+            centre = tuple(slice(side // 2 - 128, side // 2 + 128) for side in pair[0].shape)
+            clean, noisy = (each[centre] for each in pair)
+            results = bm3d.bm3d(noisy, np.std(noisy - clean)), nl.denoise(noisy, **options.run)
+            scores.append([best_blur(clean, noisy), *(psnr(clean, each) for each in results)])
+        row(name, *np.mean(scores, axis=0))
+
+
+PARTS = {"peers": peers, "fmd": fmd, "oct": duke, "ct": ct, "methods": methods}
 
 
 def main():
