@@ -51,6 +51,15 @@ def fit_noise(
     if scene is None or (fit := first_fit(scene, kind)) is None:
         return NoiseModel(kind="gaussian", description=description.NO_NOISE)
     factor, unevenness = _typical_place(scene, fit)
+    if (
+        kind == "auto"
+        and unevenness > _UNEVEN[1]
+        and (fit.model.contrast or fit.model.kind == "curve")
+    ):
+        # The level does not explain the noise, so a bend in the fit is an accident of what lies
+        # where. A steep transform for it would distort the noise, and the field can do without.
+        fit = first_fit(scene, "poisson-gaussian") or fit
+        factor, unevenness = _typical_place(scene, fit)
     model = scaled(fit.model, factor)
     finding = dataclasses.replace(fit.finding, unevenness=unevenness)
     level = scene.sample.centre + scene.sample.scale * fit.points.typical(fit.points.level)
