@@ -34,7 +34,8 @@ class NoisePlot(FigureCanvasQTAgg):
         ink, paper = theme.text.as_hex(), theme.background.as_hex()
         self.figure.clear()
         self.figure.set_facecolor(paper)
-        upper, lower = self.figure.subfigures(2, height_ratios=(1, 1.15), facecolor=paper)
+        halves: Any = self.figure.subfigures(2, height_ratios=(1, 1.15), facecolor=paper)
+        upper, lower = halves
         variance = upper.subplots()
         grid = lower.add_gridspec(1, 2, width_ratios=(2.2, 1))
         correlation, field = lower.add_subplot(grid[1]), lower.add_subplot(grid[0], anchor="W")
