@@ -16,9 +16,15 @@ from napari_nlpca._estimation.blocks import Floats
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._text import shown
 
+#: Derived: from this many frames on, a pixel's offset is known to a quarter of its read noise.
 DARKS_FOR_MAPS = 20
-_CLIPPED_SHARE = 0.005
-_LAGS = 3
+_CLIPPED_SHARE = 0.005  # Derived: clipping this share of normal noise takes 1% of its variance.
+_LAGS = 3  # Fitted: pixels over which a sensor's noise is correlated at most.
+_CROOKED = 0.15  # Fitted: a camera whose variance is this far off a line is not linear.
+_LINEAR = 0.01  # Fitted: how far off a line the variance of a good camera is.
+_DARK_CLIPPED = 0.05  # Derived: with this share of the darks at 0, the read noise reads 4% low.
+_FULL_WELL = 0.8  # Fitted: a brighter flat with less of the peak variance than this is saturated.
+_FAINTEST = 0.04  # Fitted: a weaker correlation makes no difference to the result.
 
 
 def calibrate_camera(flats: Iterable[Any], darks: Any) -> NoiseModel:
@@ -66,7 +72,7 @@ def calibrate_camera(flats: Iterable[Any], darks: Any) -> NoiseModel:
     )
     if len(usable) > 1:
         found += f" Every level's variance is within {misfit:.1%} of that line."
-    if misfit > 0.15:
+    if misfit > _CROOKED:
         warnings.warn(
             f"The flats' variance is up to {misfit:.0%} off a straight line. Check that the scene "
             "was still, that the camera's settings were the same throughout, and that its "
@@ -151,7 +157,7 @@ def _measure_dark(darks: Any) -> _Dark:
         squares += frame**2
     means = first + sums / count
     variances = np.maximum(squares - sums**2 / count, 0) / (count - 1)
-    if variances.any() and first.min() == 0 and at_zero > 0.05 * count * first.size:
+    if variances.any() and first.min() == 0 and at_zero > _DARK_CLIPPED * count * first.size:
         warnings.warn(
             f"{at_zero / (count * first.size):.0%} of the dark pixels are clipped at 0, so the "
             "read noise will read low and the offset high. Raise the camera's black level.",
@@ -228,7 +234,8 @@ def _usable(levels: list[_Level], dark: _Dark) -> list[_Level]:
     full = [
         level.name
         for level in lit
-        if level.saturated or (level.signal > peak.signal and level.variance < 0.8 * peak.variance)
+        if level.saturated
+        or (level.signal > peak.signal and level.variance < _FULL_WELL * peak.variance)
     ]
     if len(full) == len(lit):
         raise ValueError("Every flat is saturated. Record them with less light.")
@@ -241,7 +248,7 @@ def _fit_gain(levels: list[_Level], read_variance: float) -> tuple[float, float]
     """The slope of variance against signal through the dark point, and the worst misfit."""
     signal, variance, samples = np.array([(v.signal, v.variance, v.samples) for v in levels]).T
     # A variance is known to a fraction of itself, and to no better than a camera is linear.
-    weights = 1 / (variance**2 * (2 / samples + 0.01**2))
+    weights = 1 / (variance**2 * (2 / samples + _LINEAR**2))
     gain = np.sum(weights * signal * (variance - read_variance)) / np.sum(weights * signal**2)
     if gain <= 0:
         raise ValueError(
@@ -254,7 +261,7 @@ def _fit_gain(levels: list[_Level], read_variance: float) -> tuple[float, float]
 def _correlation(levels: list[_Level]) -> Floats | None:
     correlation = np.mean([v.covariance / v.covariance[_LAGS, _LAGS] for v in levels], axis=0)
     std_error = 5 / np.sqrt(sum(level.samples for level in levels))
-    if np.count_nonzero(np.abs(correlation) > max(std_error, 0.04)) == 1:
+    if np.count_nonzero(np.abs(correlation) > max(std_error, _FAINTEST)) == 1:
         return None
     return correlation
 

@@ -30,7 +30,7 @@ _NEAR_SHARE = 0.25
 _STEPS = 3  # Derived: rounded noise whose commonest value has 90% does not get this far from it.
 _SHOULDER = 0.01  # Derived: the height beside a Gaussian spot 0.8 pixel wide at half height.
 _Z = 3.0  # Standard errors, for a one-sided test at 0.1%.
-_SAMPLE = 4096
+_SAMPLE = 4096  # Derived: the median of this many pixels is good to 2% of their spread.
 
 
 def marker_mask(frame: NDArray[Any], live: Mask) -> Mask:

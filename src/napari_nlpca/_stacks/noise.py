@@ -26,9 +26,9 @@ Noise = float | NoiseModel | Sequence[float | NoiseModel] | None
 #: Fitted, for speed: the most pixels of a channel that an estimate uses, and in how many crops.
 SAMPLE_PIXELS = 2**21
 SAMPLE_CROPS = 64
-# The side of the crops that are cut from frames too large to use whole.
+# Fitted likewise: the side of the crops that are cut from frames too large to use whole.
 _CROP = 512
-# Blank crops are passed over, until this many times the sample has been read.
+# Fitted likewise: blank crops are passed over, until this many times the sample has been read.
 _PATIENCE = 4
 _NOTABLE_CLIPPING = 0.01  # Fitted: a smaller share of pixels hardly changes a mean.
 # Derived: the steps of the R2 sequence, which covers a square evenly however soon it stops.
