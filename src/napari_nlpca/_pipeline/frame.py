@@ -79,7 +79,9 @@ def _remove_noise(
     white = Whitened(even, model.correlation, cautious=not model.adaptive)
 
     # Group similar patches, filter each group by its principal components, put the patches back.
-    filtered = without_ripples(denoiser(white.frame))
+    filtered = denoiser(white.frame)
+    if binnings == BINNINGS:  # A binned frame's faint detail is coarse, and true.
+        filtered = without_ripples(filtered, 1 - few.weight if few else 1.0)
     filtered = with_coarse_scales(white, filtered, denoiser, 1 - few.weight if few else 1.0)
 
     # Undo the transforms. Only the noise passed through float32, so the signal keeps its digits.

@@ -15,15 +15,15 @@ from napari_nlpca._pipeline.whitening import Frame
 # Fitted on ramps, gratings, fluorescence frames and photographs: the root mean square of fine
 # detail, in sigmas, at which half of it is kept; the side of the square that it is taken over; and
 # the width of the blur that fine detail is lost in.
-_FAINT, _AROUND, _BLUR = 0.06, 41, 1.3
+_FAINT, _AROUND, _BLUR = 0.05, 41, 1.3
 
 
-def without_ripples(filtered: Frame) -> Frame:
-    """A result whose noise had variance 1, less its fine detail where that is too faint."""
-    if min(filtered.shape) < _AROUND:
+def without_ripples(filtered: Frame, weight: float) -> Frame:
+    """A result whose noise had variance 1, less `weight` of its fine detail where that is faint."""
+    if not weight or min(filtered.shape) < _AROUND:
         return filtered
     detail = filtered
     for _ in range(2):  # Twice, so that curvature is not taken for detail.
         detail = detail - ndimage.gaussian_filter(detail, _BLUR, truncate=3.0)
     power = ndimage.uniform_filter(np.minimum(detail * detail, 1), _AROUND) / np.float32(_FAINT**2)
-    return filtered - detail / (1 + power * power * power)
+    return filtered - np.float32(weight) * detail / (1 + power * power * power)
