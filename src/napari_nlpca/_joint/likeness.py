@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,7 +98,7 @@ def alike(spectra: Spectra | None, live: NDArray[np.bool_], axis: int, work: Wor
 
     linked = np.zeros((len(patterns),) * 2, bool)
 
-    def link(pairs: list[tuple[int, int]]) -> Indices:
+    def link(pairs: list[tuple[Any, Any]]) -> Indices:
         for pair, found in zip(pairs, work.map(belong, pairs, 0.0), strict=True):
             linked[pair] = found
         return connected_components(linked, directed=False)[1]
