@@ -11,6 +11,7 @@ from pathlib import Path
 
 import bm3d
 import cv2
+import imageio.v3 as iio
 import numpy as np
 from matplotlib.figure import Figure
 from skimage.restoration import denoise_nl_means
@@ -22,7 +23,7 @@ from .classic import METHODS, PRESETS, add_noise, header, load, parser, psnr, ro
 SIGMA = 25
 TARGETS = {
     ("ACVA", "fast"): "40 to 100 times; 29.75",
-    ("ACVA", "balanced"): "10 to 20 times; 30.05",
+    ("ACVA", "balanced"): "50 times; 30.05",
     ("AC-PT", "balanced"): "10 times",
     ("LPG-PCA", "balanced"): "4 times",
     ("LRA-SVD", "balanced"): "3 times",
@@ -68,6 +69,16 @@ def race(images: list[np.ndarray]) -> dict[Name, tuple[float, float]]:
     return {name: (np.median(seconds[name]), np.mean(scores[name])) for name in field}
 
 
+def blind(data: Path) -> float:
+    """The median seconds for a real fluorescence frame of 512x512, its noise estimate included."""
+    seconds = []
+    for path in sorted((data / "microscopy/FMD/noisy").glob("*_1.png")):
+        frame, start = iio.imread(path), time.perf_counter()
+        nl.denoise(frame)
+        seconds.append(time.perf_counter() - start)
+    return np.median(seconds)
+
+
 def plot(results: dict[Name, tuple[float, float]], path: Path) -> None:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
@@ -99,5 +110,8 @@ if __name__ == "__main__":
             score,
             TARGETS.get(name, ""),
         )
+    seconds = blind(arguments.data)
+    times = f"{results['bm3d', ''][0] / seconds:.3g}"
+    row("ACVA, blind on FMD", "balanced", f"{seconds:.3g}", times, "", "30 times")
     if arguments.plot:
         plot(results, arguments.plot)
