@@ -48,7 +48,9 @@ def check_demo():
     assert after > before + 6, f"the demo went from {before:.1f} to only {after:.1f} dB"
     assert labels.shape == clean.shape
     assert labels.max() > 1
-    print(f"the demo gains {after - before:.1f} dB")
+    together = nl.metrics.psnr(clean, nl.denoise(noisy, joint="T"), data_range=255)
+    assert together > before + 6, f"its frames together reach only {together:.1f} dB"
+    print(f"the demo gains {after - before:.1f} dB, and {together - before:.1f} dB with joint")
 
 
 def check_widgets(declared):
