@@ -16,7 +16,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from napari_nlpca._estimation.blanks import Mask
-from napari_nlpca._estimation.field import Expected, Field, at_pixels, windows
+from napari_nlpca._estimation.field import BANDS, Expected, Field, at_pixels, windows
 from napari_nlpca._estimation.periodogram import STEP, Cells, smoothed
 from napari_nlpca._estimation.spectrum import Spectrum
 from napari_nlpca._noise.model import NoiseModel, scaled
@@ -145,7 +145,9 @@ def _bases() -> list[Frame]:
     down, across = np.meshgrid(fft.fftfreq(2 * _HOP), fft.rfftfreq(2 * _HOP), indexing="ij")
     # The lowest frequencies are left alone, since the scene is far stronger there than the noise.
     fade = np.interp(np.hypot(down, across), (0.03, 0.08), (0, 1))
-    return np.split((np.moveaxis(windows(down, across), -1, 0) * fade).astype(np.float32), [4])
+    return np.split(
+        (np.moveaxis(windows(down, across), -1, 0) * fade).astype(np.float32), [len(BANDS)]
+    )
 
 
 def _filtered(frame: Frame, response: Frame) -> Frame:

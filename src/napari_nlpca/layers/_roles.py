@@ -37,5 +37,5 @@ def note_sources(layer: Layer, sources: Sequence[Image]) -> None:
 
 
 def sources_of(layer: Layer) -> list[Image]:
-    """The layers that `layer` was made from in this session, as far as they still exist."""
+    """The layers that `layer` was made from, as far as they still exist."""
     return [source for each in _SOURCES.get(layer, ()) if (source := each()) is not None]
