@@ -8,7 +8,9 @@ from scipy import ndimage, signal
 from skimage import data
 
 import napari_nlpca as nl
+from napari_nlpca._estimation.field import Expected
 from napari_nlpca._estimation.periodogram import ACROSS, DOWN, RADIUS, Cells, expected_power
+from napari_nlpca._estimation.streaks import streak_power
 from napari_nlpca._pipeline.frame import noise_map
 from napari_nlpca._pipeline.local_noise import LocalNoise
 
@@ -111,3 +113,40 @@ def test_noise_that_frames_share_is_not_read_low(rng):
     noise = ndimage.uniform_filter1d(rng.normal(0, 20, (8, 256, 256)), 5, axis=0, mode="wrap")
     model = nl.estimate_noise(SCENE + noise)
     assert np.sqrt(model.variance(128)) == pytest.approx(noise.std(), rel=0.05)
+
+
+def test_scatter_tells_noise_with_bursts_from_normal_noise(rng):
+    def scatter(noise):
+        return Expected(np.ones(1), None).scatter(Cells.of(noise[None]))
+
+    normal = rng.normal(size=(256, 256))
+    assert scatter(normal) == pytest.approx(1, abs=0.07)
+    assert scatter(normal * SIGMAS["vignetting"] + SCENE / 20) == pytest.approx(1, abs=0.1)
+    assert scatter(normal * np.where(rng.random(normal.shape) < 0.01, 8, 1)) > 1.6
+
+
+def smeared(rng, shape, length=20):
+    """Noise of variance 1 that an amplifier has smeared along the rows."""
+    noise = signal.lfilter([1], [1, -np.exp(-1 / length)], rng.normal(size=shape))
+    return noise / noise.std()
+
+
+def test_streaks_are_measured_and_lines_of_the_scene_are_none(rng):
+    white = rng.normal(size=(512, 512))
+    power = streak_power(white + 0.3 * smeared(rng, white.shape))
+    frequencies = np.arange(512) / 1024
+    expected = 1 + 0.3**2 * 40 / (1 + (2 * np.pi * 20 * frequencies) ** 2)
+    np.testing.assert_allclose(power[4:], expected[4:], rtol=0.25)
+    lines, grating = rng.normal(size=(512, 1)), np.sin(np.arange(512)[:, None] * 2)
+    text = np.pad(data.page(), ((0, 321), (0, 128)), "reflect") / 10
+    for scene in (0, lines, grating * data.camera() / 50, data.brick() / 2, data.grass() / 9, text):
+        assert streak_power(white + scene) is None
+        assert streak_power((white + scene).T) is None
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_streaks_are_removed(rng, turn):
+    scene = ndimage.gaussian_filter(SCENE, 3)
+    smear = 5 * smeared(rng, scene.shape)
+    error = turn(nl.denoise(turn(rng.normal(scene + smear, 12)))) - scene
+    assert np.diff(error, axis=0).std() < 0.25 * np.diff(smear, axis=0).std()

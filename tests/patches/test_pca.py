@@ -124,3 +124,12 @@ def test_threads_get_the_same_bits(pixels, scattered):
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(lambda _: patches.decompose(tile, groups, 1).vectors, range(12)))
     assert len({result.tobytes() for result in results}) == 1
+
+
+def test_thinned_groups_keep_evenly_spaced_patches_of_their_own(scattered):
+    groups = scattered(5)
+    thinned = groups.thinned(64)
+    np.testing.assert_array_equal(thinned.sizes, np.minimum(groups.sizes, 64))
+    whole, kept = (np.split(each.corners, each.bounds[1:-1]) for each in (groups, thinned))
+    for every, some in zip(whole, kept, strict=True):
+        np.testing.assert_array_equal(some, every[np.arange(len(some)) * len(every) // len(some)])

@@ -38,6 +38,7 @@ _UNEVEN, _COLOURED, _DIRECTED = (0.06, 0.12), (0.1, 0.2), (0.08, 0.16)
 # A place with less than this of the model's variance is taken to have this much. It keeps a scene
 # that is free of noise within the range of single precision.
 _QUIETEST = 0.01
+_SCATTER = 0.25  # Derived, by simulation: what `Expected.scatter` measures in white noise.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,17 +112,33 @@ class Expected:
         power = self._power @ windows / windows.sum(axis=0)
         return (power / power.sum()).astype(np.float32)
 
+    @functools.cached_property
+    def _means(self) -> Floats:
+        """Weights (frequency, band or direction) of means that are 1 for the expected power."""
+        weights = _windows() / np.hypot(self._power, FLOOR)[:, None]
+        return (weights / (self._power @ weights)).astype(np.float32)
+
     def ratios(self, cells: Cells) -> Floats:
         """Measured over expected power, along a last axis of the bands and then the directions."""
-        weights = _windows() / np.hypot(self._power, FLOOR)[:, None]
-        weights /= self._power @ weights
         floor = np.float32(self.floor)
-        ratios = cells.power @ weights.astype(np.float32) + floor
+        ratios = cells.power @ self._means + floor
         return ratios / (self.variance[..., None] + floor) + np.float32(_QUIETEST / 10)
 
     def strength(self, cells: Cells) -> Floats:
         """Each cell's power over the expected, whether it is noise's or the scene's."""
         return self.ratios(cells)[..., : len(BANDS)] @ self.weights
+
+    def scatter(self, cells: Cells) -> float:
+        """How much the finest power differs between nearby cells: 1 for even, normal noise.
+
+        Noise with a long tail has more, and so has noise that changes faster than its field.
+        """
+        fine = np.log(cells.power @ self._means[:, 2 : len(BANDS)] + np.float32(1e-20))
+        corners = [np.s_[:, 2:, 2:], np.s_[:, :-2, :-2], np.s_[:, 2:, :-2], np.s_[:, :-2, 2:]]
+        valid = np.logical_and.reduce([cells.valid[corner] for corner in corners])
+        one, two, three, four = (fine[corner] for corner in corners)
+        sizes = np.abs(one + two - three - four)[valid]
+        return float(np.median(sizes, axis=0).mean()) / _SCATTER if len(sizes) else 1.0
 
     def sparsity(self, cells: Cells) -> Floats:
         """How much less flat than noise's each cell's spectrum is, once it is whitened.

@@ -42,6 +42,7 @@ FLOOR = 0.025
 _DEPARTURE = (0.85, 1.15)
 # The margin in standard errors, and the largest error that counts. Fitted by hand on real frames.
 _CAUTION, _MOST_ERROR = 2.0, 0.3
+_SLOW = (3, 5)  # Fitted likewise: the frequencies of a cell between which they stop being slow.
 
 _SHAPE = (STEP + 1, STEP + 1)
 _ROWS, _COLS = np.indices(_SHAPE)
@@ -99,13 +100,15 @@ class Spectrum:
             return correlation
         return autocorrelation(weight * self.log_power + (1 - weight) * _log_power(correlation))
 
-    def with_margin(self, correlation: Floats) -> tuple[Floats, float]:
+    def with_margin(self, correlation: Floats, caution: float = 1.0) -> tuple[Floats, float]:
         """`correlation` raised where this spectrum is unsure, and the factor of its variance.
 
-        Too little power at a frequency costs far more than too much.
+        Too little power at a frequency costs far more than too much. `caution` scales the margin
+        of the slow frequencies, where the scene is.
         """
         log_power = _log_power(correlation)
         margin = _CAUTION * np.minimum(self.std_error, _MOST_ERROR)
+        margin *= np.interp(_RADII, _SLOW, (caution, 1))
         shares = _SHARES * np.exp(log_power)
         margin = np.maximum(margin - np.average(margin, weights=shares * _RADII**4), 0)
         return autocorrelation(log_power + margin), float(

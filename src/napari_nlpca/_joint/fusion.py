@@ -21,6 +21,7 @@ from napari_nlpca._joint.agreement import BANDS, Agreement
 from napari_nlpca._joint.pyramid import Image
 from napari_nlpca._noise.model import NoiseModel, scaled
 from napari_nlpca._pipeline.frame import denoise_frame
+from napari_nlpca._pipeline.local_noise import LocalNoise
 from napari_nlpca._pipeline.sensor import repair
 from napari_nlpca._pipeline.stabilise import Array
 from napari_nlpca._pipeline.whitening import Denoiser
@@ -56,7 +57,10 @@ def fuse(
     if not model.variance(estimate).any():
         return alone
 
-    fusion = _Fusion(own.values, estimate, own.blank, model)
+    # With the margin that denoising gives the noise, or slow noise would pass for a change.
+    fusion = _Fusion(
+        own.values, estimate, own.blank, LocalNoise.of(own.values, own.blank, own.model).model
+    )
     for other in others:
         if (repaired := repair(other, model, hot_pixels=hot_pixels, strength=strength)) is not None:
             fusion.add(repaired.values, repaired.blank)

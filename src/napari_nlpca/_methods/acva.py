@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _HALF_WIDTHS = np.array([2, 4, 7], np.int32)  # H of the ICI rule
 _CONFIDENCE = 1.0  # Gamma of Eq. 11
 _BETA = 0.7  # of Eq. 17
+# Fitted: a cluster's covariance is that of at most so many patches for each pixel of one. More
+# would overlap each other, and lower the edge of Eq. 7 to where noise passes it as faint ripples.
+_SAMPLE = 20
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,7 +65,7 @@ class Acva(Method):
     _presets: ClassVar[Presets] = presets(
         paper.COMMON,
         fast=dict(patch=7, window=134, step=128, cluster_size=144, iterations=3),
-        balanced=dict(window=104, step=64, iterations=6),
+        balanced=dict(window=112, step=80, iterations=6),
         best=dict(window=128, step=32, iterations=10, merge_threshold=paper.THRESHOLD),
     )
 
@@ -86,7 +89,10 @@ class Acva(Method):
 
 def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> patches.Estimates:
     """The paper's filter, for clusters of patches of any shape."""
-    components = patches.decompose(tile, groups, rank_margin * noise_edge(groups))  # Eq. 7
+    sample = groups.thinned(_SAMPLE * groups.pixels)
+    # The paper's margin allows for patches that overlap, which those of a sample hardly do.
+    edge = np.maximum(noise_edge(groups), noise_edge(sample) / np.float32(paper.EDGE_MARGIN))
+    components = patches.decompose(tile, sample, rank_margin * edge)  # Eq. 7
     bands = patches.project(tile, groups, components)  # Eq. 9
     patches.local_wiener(  # Eqs. 11-16
         bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()

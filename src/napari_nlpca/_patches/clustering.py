@@ -10,6 +10,7 @@ from .lanes import (
     WIDTH,
     Floats,
     Integers,
+    empty,
     load,
     maximum,
     minimum,
@@ -17,6 +18,7 @@ from .lanes import (
     product_tile,
     splat,
     store,
+    transpose,
     where,
     zeros,
 )
@@ -38,21 +40,18 @@ def split(
     The centres start at evenly spaced members, and all but the last iteration use about `sample`
     members for each centre. Returns the new labels, centres and sizes; none is empty.
     """
-    if spare := -points.shape[1] % WIDTH:
-        points = np.pad(points, ((0, 0), (0, spare)))
-    new, centres, sizes = _split(np.ascontiguousarray(points), labels, parts, iterations, sample)
-    return new, centres[:, : centres.shape[1] - spare], sizes
+    new, centres, sizes = _split(_in_vectors(points), labels, parts, iterations, sample)
+    return new, centres[:, : points.shape[1]], sizes
 
 
 def nearest(points: Floats, centres: Floats) -> Integers:
     """The index of the centre nearest to each of `points`."""
+    points, centres = _in_vectors(points), _in_vectors(centres)
     origin = centres.mean(axis=0, dtype=np.float32)
     spare = np.zeros((len(centres) + 3, centres.shape[1]), np.float32)
     spare[: len(centres)] = centres - origin
     members = np.arange(len(points), dtype=np.int32)
-    return _assign(_columns(np.ascontiguousarray(points), members, origin), spare, len(centres))[
-        : len(points)
-    ]
+    return _assign(_columns(points, members, origin), spare, len(centres))[: len(points)]
 
 
 def merge_clusters(
@@ -64,7 +63,14 @@ def merge_clusters(
     Returns the index of the merged cluster that each one went into.
     """
     limits = float(threshold), float(large), float(factor)
-    return _merge(np.array(centres, np.float32, order="C"), sizes.astype(np.int64), *limits)
+    return _merge(_in_vectors(centres).copy(), sizes.astype(np.int64), *limits)
+
+
+def _in_vectors(points: Floats) -> Floats:
+    """`points` with as many more coordinates, all 0, as fill whole vectors."""
+    if spare := -points.shape[1] % WIDTH:
+        points = np.pad(points, ((0, 0), (0, spare)))
+    return np.ascontiguousarray(points, np.float32)
 
 
 @kernel
@@ -84,14 +90,15 @@ def sort_by_label(labels: Integers, count: int) -> tuple[Integers, Integers]:
 @kernel
 def _columns(points: Floats, members: Integers, origin: Floats) -> Floats:
     """``points[members] - origin``, in transposed blocks so that each point has a lane."""
-    depth = points.shape[1]
-    columns = zeros(padded(len(members)) * depth).reshape(
-        padded(len(members)) // WIDTH * depth, WIDTH
-    )
-    for n in range(len(members)):
-        point, block = points[members[n]], columns[n // WIDTH * depth :]
-        for i in range(depth):
-            block[i, n & (WIDTH - 1)] = point[i] - origin[i]
+    depth, blocks = points.shape[1], padded(len(members)) // WIDTH
+    columns = empty(blocks * depth * WIDTH).reshape(blocks * depth, WIDTH)
+    rows, spare = empty(WIDTH**2).reshape(WIDTH, WIDTH), empty(WIDTH**2).reshape(WIDTH, WIDTH)
+    for block in range(blocks):
+        for i in range(0, depth, WIDTH):
+            for lane in range(WIDTH):
+                member = members[min(block * WIDTH + lane, len(members) - 1)]
+                store(rows, (lane, 0), load(points, (member, i)) - load(origin, (i,)))
+            transpose(rows, spare, columns, block * depth + i)
     return columns
 
 

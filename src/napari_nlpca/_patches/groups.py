@@ -55,6 +55,11 @@ class Groups(NamedTuple):
         corners = self.corners[::step].copy()
         return self._replace(corners=corners, bounds=np.array([0, len(corners)], np.int32))
 
+    def thinned(self, most: int) -> Groups:
+        """The same groups, with `most` evenly spaced patches in place of any more."""
+        corners, bounds = _thinned(self.corners, self.bounds, most)
+        return self._replace(corners=corners, bounds=bounds)
+
     def divided(self, parts: int) -> list[Groups]:
         """The same groups, in up to so many lots with about as many patches each."""
         cuts = np.unique(np.searchsorted(self.bounds, np.linspace(0, len(self.corners), parts + 1)))
@@ -97,6 +102,18 @@ def _lattice(shape: tuple[int, ...], sides: tuple[int, ...], spacing: int) -> In
 @functools.lru_cache(maxsize=16)
 def _raster(rows: int, columns: int) -> Integers:
     return np.indices((rows, columns), np.int32).reshape(2, 1, -1).transpose(1, 2, 0).copy()
+
+
+@kernel
+def _thinned(corners: Integers, bounds: Integers, most: int) -> tuple[Integers, Integers]:
+    kept, ends = np.empty((len(corners), 2), np.int32), np.zeros(len(bounds), np.int32)
+    for g in range(len(bounds) - 1):
+        size = bounds[g + 1] - bounds[g]
+        ends[g + 1] = ends[g] + min(size, most)
+        for n in range(min(size, most)):
+            chosen = bounds[g] + (n * size // most if size > most else n)
+            kept[ends[g] + n, 0], kept[ends[g] + n, 1] = corners[chosen, 0], corners[chosen, 1]
+    return kept[: ends[-1]], ends
 
 
 def group_levels(tile: Floats, groups: Groups) -> Floats:

@@ -228,6 +228,18 @@ def total(_: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def _interleave(_: Any, left: Any, right: Any) -> Any:
+    """The lanes of two vectors in turn, as two vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [n // 2 + n % 2 * WIDTH for n in range(2 * WIDTH)]
+        halves = [builder.shuffle_vector(*args, _INDICES(order[n:][:WIDTH])) for n in (0, WIDTH)]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_lanes, 2)(left, right), generate
+
+
+@_intrinsic
 def bits(_: Any, mask: Any) -> Any:
     """An integer whose bit ``i`` is lane ``i`` of a comparison."""
     return _operation(
@@ -252,14 +264,44 @@ def padded(count: int) -> int:
 
 
 @register_jitable
-def zeros(size: int) -> Floats:
+def empty(size: int) -> Floats:
     """A flat array that starts on a cache line, so that no `load` of a row straddles two."""
-    memory = np.zeros(size + WIDTH, np.float32)
+    memory = np.empty(size + WIDTH, np.float32)
     start = (WIDTH - np.int64(memory.ctypes.data) // 4 % WIDTH) % WIDTH
     return memory[start : start + size]
 
 
 @register_jitable
+def zeros(size: int) -> Floats:
+    """`empty`, filled with zeros."""
+    array = empty(size)
+    for n in range(size):
+        array[n] = 0
+    return array
+
+
+@register_jitable(forceinline=True)
+def transpose(source: Floats, spare: Floats, target: Floats, first: int) -> None:
+    """Write the transpose of 16 x 16 numbers to the rows of `target` from `first` on.
+
+    Interleaving rows that lie 8 apart, four times over, is a transposition. It overwrites `source`
+    and `spare`.
+    """
+    _shuffle(source, spare, 0)
+    _shuffle(spare, source, 0)
+    _shuffle(source, spare, 0)
+    _shuffle(spare, target, first)
+
+
+@register_jitable(forceinline=True)
+def _shuffle(source: Floats, target: Floats, first: int) -> None:
+    for n in range(WIDTH // 2):
+        even, odd = _interleave(load(source, (n, 0)), load(source, (n + WIDTH // 2, 0)))
+        store(target, (first + 2 * n, 0), even)
+        store(target, (first + 2 * n + 1, 0), odd)
+
+
+@register_jitable(forceinline=True)
 def product_tile(left: Floats, i: int, right: Floats, j: int, first: int, depth: int) -> Any:
     """``left[i : i + 4, :depth] @ right[first : first + depth, j : j + 16]``, as four vectors.
 

@@ -77,12 +77,14 @@ def _remove_noise(
     # Make it the same at all places, and white. An adaptive model has its own margin of error.
     even = noise.even_out(unit)
     white = Whitened(even, model.correlation, cautious=not model.adaptive)
+    if noise.adaptive:
+        white.whiten_streaks()
 
     # Group similar patches, filter each group by its principal components, put the patches back.
-    filtered = denoiser(white.frame)
+    filtered, weight = denoiser(white.frame), 1 - few.weight if few else 1.0
     if binnings == BINNINGS:  # A binned frame's faint detail is coarse, and true.
-        filtered = without_ripples(filtered, 1 - few.weight if few else 1.0)
-    filtered = with_coarse_scales(white, filtered, denoiser, 1 - few.weight if few else 1.0)
+        filtered = without_ripples(filtered, weight)
+    filtered = with_coarse_scales(white, filtered, denoiser, weight, noise.caution)
 
     # Undo the transforms. Only the noise passed through float32, so the signal keeps its digits.
     removed = noise.restore(even - filtered)

@@ -38,6 +38,12 @@ _PATIENCE = 1.5
 # The nulls of log-compressed speckle stand out of normal noise of the same variance, and would be
 # kept. Its sigma is raised by this factor, fitted on retinal scans.
 _LONG_TAIL = 1.15
+# A margin costs faint texture. Noise with bursts needs it, and even, normal noise hardly does.
+# Fitted on real frames and textures: two values of `Expected.scatter`, and the caution at each.
+_CAUTION = (1.1, 1.6), (0.05, 1.2)
+# A tomogram's streaks are narrower than a direction, and so stronger than its mean. The log of
+# an excess is raised by this factor, fitted on simulated and real CT.
+_PEAKING = 1.4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,11 +59,17 @@ class LocalNoise:
     response : array or None
         For each window and frequency of a short-time Fourier transform, the noise's amplitude over
         what `model` and `factor` give it.
+    caution : float
+        How much of the usual margin the noise's slow frequencies get.
+    adaptive : bool
+        Whether this was measured in the frame, so that more may be.
     """
 
     model: NoiseModel
     factor: Factor = 1.0
     response: Frame | None = None
+    caution: float = 1.0
+    adaptive: bool = False
 
     @classmethod
     def of(cls, values: Array, blank: Mask, model: NoiseModel) -> Self:
@@ -72,10 +84,12 @@ class LocalNoise:
         expected = dataclasses.replace(
             expected, correlation=spectrum.revise(model.correlation, _PATIENCE)
         )
+        speckle, caution = model.kind == "speckle" and model.curve is not None, 1.0
         if expected.correlation is not None:
-            correlation, margin = spectrum.with_margin(expected.correlation)
+            caution = 1.0 if speckle else float(np.interp(expected.scatter(cells), *_CAUTION))
+            correlation, margin = spectrum.with_margin(expected.correlation, caution)
             model = dataclasses.replace(scaled(model, margin), correlation=correlation)
-        if model.kind == "speckle" and model.curve is not None:
+        if speckle:
             model = scaled(model, _LONG_TAIL**2)
         field = Field.of(cells, expected)
         factor: Factor = 1.0
@@ -84,13 +98,12 @@ class LocalNoise:
             common = float(np.median(field.strength[cells.valid])) if model.gain else 0.0
             model = scaled(model, math.exp(common))
             factor = np.exp(at_pixels(field.strength[0] - common, values.shape) / 2)
-        return cls(model, factor, _response(field, values.shape))
+        return cls(model, factor, _response(field, values.shape), caution, adaptive=True)
 
     def binned(self, model: NoiseModel) -> LocalNoise:
         """The noise of the frame's sums of 2 x 2 pixels, whose typical place has `model`."""
-        return LocalNoise(
-            model, self.factor if isinstance(self.factor, float) else self.factor[::2, ::2]
-        )
+        factor = self.factor if isinstance(self.factor, float) else self.factor[::2, ::2]
+        return LocalNoise(model, factor, None, self.caution, self.adaptive)
 
     def even_out(self, frame: Frame) -> Frame:
         """A stabilised `frame` whose noise is everywhere that of `model`."""
@@ -127,8 +140,10 @@ def _local_mean(frame: Frame) -> Frame:
 
 
 def _response(field: Field, shape: tuple[int, ...]) -> Frame | None:
-    logs = []
-    for part, basis in zip((field.colour, field.direction), _bases(), strict=True):
+    logs, direction = [], field.direction
+    if direction is not None:
+        direction = np.maximum(direction, _PEAKING * direction)
+    for part, basis in zip((field.colour, direction), _bases(), strict=True):
         if part is not None:
             # Window n is centred on pixel n * _HOP, and so on cell 2 n - 1.
             down, across = (

@@ -29,19 +29,19 @@ _DETAIL = (0.01, 0.025)
 
 
 def with_coarse_scales(
-    white: Whitened, filtered: Frame, denoiser: Denoiser, weight: float
+    white: Whitened, filtered: Frame, denoiser: Denoiser, weight: float, caution: float = 1.0
 ) -> Frame:
     """The estimate of `white.original`, from that of `white.frame` and of up to three reductions.
 
     Those have a third of its pixels together. They are skipped if their `weight` is 0, or if the
-    noise is white and the scene has fine detail.
+    noise is white and the scene has fine detail. `caution` scales the margin of correlated noise.
     """
     if white.amplitude is not None:
         # Nearly white noise is treated nearly as white noise is.
         colour = min(white.colour / _COLOURED, 1.0)
         if colour < 1 and min(filtered.shape) >= _SMALLEST:
             weight *= max(colour, _smoothness(filtered))
-        margin = _WHITE_MARGIN + colour * (_COARSE_MARGIN - _WHITE_MARGIN)
+        margin = _WHITE_MARGIN + caution * colour * (_COARSE_MARGIN - _WHITE_MARGIN)
         noise = dct(white.frame - filtered) * white.margin
         noise = _with_coarse(white.spectrum, noise, denoiser, weight, margin)
         return white.original - idct(noise * white.amplitude)

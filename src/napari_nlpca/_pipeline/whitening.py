@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_nlpca._estimation.spectrum import FLOOR
+from napari_nlpca._estimation.streaks import streak_power
 
 Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
@@ -34,14 +35,24 @@ class Whitened:
         self, original: Frame, correlation: NDArray[np.float64] | None, *, cautious: bool = True
     ) -> None:
         self.original = self.frame = original
-        self.amplitude, self.colour = None, 0.0
+        self.amplitude: Frame | None = None
+        self.colour, self.margin = 0.0, np.float32(1)
         if correlation is not None:
-            self.amplitude = noise_amplitude(correlation, original.shape)
             # From 0 for nearly white noise to 1 where neighbours are correlated by about a quarter.
             self.colour = min(math.sqrt(max(np.sum(correlation**2) - 1, 0.0) / 0.25), 1.0)
             self.margin = np.float32(1 + (_MARGIN - 1) * self.colour if cautious else 1)
-            self.spectrum = dct(original) / self.amplitude
-            self.frame = idct(self.spectrum) / self.margin
+            self._divide(noise_amplitude(correlation, original.shape))
+
+    def whiten_streaks(self) -> None:
+        """Also whiten any noise that runs further along rows or columns than a correlation does."""
+        for axis, lines in enumerate((self.frame, self.frame.T)):
+            if (power := streak_power(lines)) is not None:
+                self._divide(np.sqrt(np.expand_dims(power, axis)))
+
+    def _divide(self, amplitude: Frame) -> None:
+        self.amplitude = amplitude if self.amplitude is None else self.amplitude * amplitude
+        self.spectrum = dct(self.original) / self.amplitude
+        self.frame = idct(self.spectrum) / self.margin
 
 
 def noise_amplitude(correlation: NDArray[np.float64], shape: tuple[int, ...]) -> Frame:
