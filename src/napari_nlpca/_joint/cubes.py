@@ -109,7 +109,7 @@ def _first_pass(data: Floats, shape: _Shape, lots: _Lots) -> Floats:
         iterations=_ITERATIONS,
         threshold=_MERGE,
     )
-    return lots.mean(lambda some: filter_clusters(tile, some, paper.EDGE_MARGIN), groups, data)
+    return lots.mean(lambda some: filter_clusters(tile, some, 1.0), groups, data)
 
 
 def _second_pass(data: Floats, pilot: Floats, shape: _Shape, lots: _Lots) -> Floats:

@@ -23,6 +23,10 @@ _BETA = 0.7  # of Eq. 17
 # Fitted: a cluster's covariance is that of at most so many patches for each pixel of one. More
 # would overlap each other, and lower the edge of Eq. 7 to where noise passes it as faint ripples.
 _SAMPLE = 20
+# Fitted on ramps and textures, in place of the paper's margin: components fade in over this many
+# edges above the edge, and over e times fewer for every so many that the cluster has. A smooth
+# cluster's weakest component is often noise, and a textured one's seldom.
+_FADE, _FADE_RANK = 1.5, 4.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,9 +67,9 @@ class Acva(Method):
     rank_margin: float = parameter(*paper.RANK_MARGIN)
 
     _presets: ClassVar[Presets] = presets(
-        paper.COMMON,
+        paper.COMMON | dict(rank_margin=1.0),
         fast=dict(patch=7, window=134, step=128, cluster_size=144, iterations=3),
-        balanced=dict(window=112, step=80, iterations=6),
+        balanced=dict(window=112, step=80, cluster_size=80, iterations=3),
         best=dict(window=128, step=32, iterations=10, merge_threshold=paper.THRESHOLD),
     )
 
@@ -90,13 +94,17 @@ class Acva(Method):
 def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> patches.Estimates:
     """The paper's filter, for clusters of patches of any shape."""
     sample = groups.thinned(_SAMPLE * groups.pixels)
-    # The paper's margin allows for patches that overlap, which those of a sample hardly do.
-    edge = np.maximum(noise_edge(groups), noise_edge(sample) / np.float32(paper.EDGE_MARGIN))
-    components = patches.decompose(tile, sample, rank_margin * edge)  # Eq. 7
+    edges = np.maximum(noise_edge(groups), noise_edge(sample) / np.float32(paper.EDGE_MARGIN))
+    edges *= np.float32(rank_margin)
+    components = patches.decompose(tile, sample, edges)  # Eq. 7
     bands = patches.project(tile, groups, components)  # Eq. 9
     patches.local_wiener(  # Eqs. 11-16
         bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()
     )
+    widths = _FADE * np.exp(components.ranks.astype(np.float32) / -_FADE_RANK)
+    heights = bands.variances / edges[bands.groups, None] - 1
+    gains = np.clip(heights / np.maximum(widths[bands.groups, None], 1e-6), 0, 1)
+    patches.scale(bands.coefficients, bands.bounds, gains)
     return patches.aggregate(tile.shape, groups, components, bands, 1, taper(groups.patch))
 
 
