@@ -57,11 +57,16 @@ def spikes_dominate(values: Array, model: NoiseModel, transform: Stabiliser) -> 
     detail = values - side_mean(values)
     sizes = np.abs(detail)
     outlying = sizes > _SIGMAS * np.median(sizes[::3, ::3]) / _QUARTILE
-    if np.linalg.norm(sizes[outlying]) <= np.linalg.norm(sizes[~outlying]):
+    if 2 * _energy(sizes[outlying]) <= _energy(sizes):
         return False  # Most frames are cleared here, without the search.
     mended = np.minimum(remove_spikes(values, model, transform), values)
     left = mended - side_mean(mended)
-    return bool(np.linalg.norm(detail - left) > np.linalg.norm(left))
+    return _energy(detail - left) > _energy(left)
+
+
+def _energy(values: Array) -> float:
+    # Not a dot product: that would wake BLAS's threads, which then spin while ours work.
+    return float(np.square(values).sum())
 
 
 def small_regions(mask: Mask) -> tuple[Labels, int]:
