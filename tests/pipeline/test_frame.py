@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 from skimage import data
 
+import napari_nlpca as nl
 from napari_nlpca._methods import METHODS
 from napari_nlpca._methods.base import filled
 from napari_nlpca._noise.model import NoiseModel
@@ -208,3 +209,14 @@ def test_any_frame_with_any_model_stays_finite_and_within_its_range(
     np.testing.assert_array_equal(np.isfinite(result), live)
     if live.any():
         assert frame[live].min() <= result[live].min() <= result[live].max() <= frame[live].max()
+
+
+def test_a_ramp_gets_few_ripples():
+    """With the paper's hard edge for components, the worst place averages 0.12 sigma."""
+    rng, worst = np.random.default_rng(0), []
+    for across in (2, 4, 6, 8, 10):
+        ramp = np.add.outer(np.linspace(0, 8, 256), np.linspace(0, across, 256))
+        error = nl.denoise(rng.normal(ramp, 1), noise=1.0) - ramp
+        fine = (error - ndimage.gaussian_filter(error, 1.5))[8:-8, 8:-8]
+        worst.append(np.sqrt(ndimage.uniform_filter(fine**2, 16).max()))
+    assert np.mean(worst) < 0.1

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 from skimage import data
 
 import napari_nlpca as nl
@@ -66,3 +66,17 @@ def test_noise_weaker_than_the_model_is_not_called_left_behind():
 @pytest.mark.parametrize("frame", [CAMERA, np.full((9, 9), np.nan), np.ones((1, 1))])
 def test_nothing_to_judge_is_said(frame):
     assert "no noise to judge" in check_frame(frame, frame, nl.NoiseModel.gaussian(0)).advice
+
+
+def test_removed_streaks_are_no_lost_structure():
+    rng = np.random.default_rng(0)
+    scene = ndimage.gaussian_filter(data.camera().astype(float), 6)
+    smear = signal.lfilter([1], [1, -np.exp(-1 / 30)], rng.normal(size=scene.shape))
+    noisy = rng.normal(scene + 8 * smear / smear.std(), 15)
+    assert check_frame(noisy, scene, nl.estimate_noise(noisy)).verdict == "good"
+
+
+def test_noise_that_is_stronger_than_the_model_in_busy_places_is_no_lost_structure():
+    scene = np.where(np.arange(256) < 48, CAMERA, 100)
+    noisy = np.random.default_rng(0).normal(scene, np.where(np.arange(256) < 48, 11.8, 10))
+    assert check_frame(noisy, scene, nl.NoiseModel.gaussian(10)).verdict == "good"

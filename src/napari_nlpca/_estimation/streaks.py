@@ -7,6 +7,7 @@ scene's spectrum falls there, so that is where the ridge is measured.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 
@@ -26,6 +27,19 @@ _HIGHEST = 30.0  # Fitted: what is higher than this is the scene's, such as the 
 # Fitted: the ridge's mean power over its robust one, between which it stops counting. Noise has 1,
 # and the lines of print or brickwork, which few rows hold, have more.
 _SPARSE = (1.25, 1.45)
+
+
+def streak_amplitude(frame: Floats) -> Floats | None:
+    """The noise's amplitude in a cosine transform, by streaks either way. None if there are none.
+
+    It broadcasts to the frame's shape.
+    """
+    powers = [
+        np.expand_dims(power, axis)
+        for axis, lines in enumerate((frame, frame.T))
+        if (power := streak_power(lines)) is not None
+    ]
+    return np.sqrt(functools.reduce(np.multiply, powers)) if powers else None
 
 
 def streak_power(frame: Floats) -> Floats | None:

@@ -69,7 +69,7 @@ class Acva(Method):
     _presets: ClassVar[Presets] = presets(
         paper.COMMON | dict(rank_margin=1.0),
         fast=dict(patch=7, window=134, step=128, cluster_size=144, iterations=3),
-        balanced=dict(window=112, step=80, cluster_size=80, iterations=3),
+        balanced=dict(window=112, step=80, cluster_size=80, iterations=6),
         best=dict(window=128, step=32, iterations=10, merge_threshold=paper.THRESHOLD),
     )
 

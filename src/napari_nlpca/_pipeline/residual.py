@@ -23,11 +23,19 @@ from napari_nlpca._estimation.blanks import Mask, blank_mask, fill_blanks
 from napari_nlpca._estimation.blocks import Shape, expected_power
 from napari_nlpca._estimation.estimate import fit_noise
 from napari_nlpca._estimation.periodogram import FEWEST_CELLS, STEP
+from napari_nlpca._estimation.streaks import streak_amplitude
 from napari_nlpca._noise.model import NoiseModel
 from napari_nlpca._pipeline.leftover import MUCH_AREA, find_leftover
 from napari_nlpca._pipeline.local_noise import LocalNoise
-from napari_nlpca._pipeline.sensor import remove_fixed_pattern, repair, without_spikes
-from napari_nlpca._pipeline.stabilise import Array
+from napari_nlpca._pipeline.sensor import (
+    RANGE,
+    middle_of,
+    remove_fixed_pattern,
+    repair,
+    without_spikes,
+)
+from napari_nlpca._pipeline.stabilise import Array, stabiliser
+from napari_nlpca._pipeline.whitening import Whitened
 
 BLOCK = 8
 # Fitted, so that strengths of 0.5, 1 and 2 get the three verdicts on real and simulated frames.
@@ -155,6 +163,8 @@ def _against(before: Array, after: Array, blank: Mask, local: LocalNoise) -> Res
     usable = _usable(_blocks(blank), _blocks(after).mean(axis=(1, 2)), variance, model)
     if not usable.any():
         return _NOTHING
+    if local.adaptive:
+        before = _without_streaks(before, after, local)
     sigma = np.sqrt(variance[usable])[:, None, None]
     residual = _blocks(before - after)[usable] / sigma
     noise = _noise_powers(model.correlation, residual.shape[1:])
@@ -177,6 +187,16 @@ def _against(before: Array, after: Array, blank: Mask, local: LocalNoise) -> Res
         structure=structure,
         correlation=_excess_correlation(residual, model.correlation),
     )
+
+
+def _without_streaks(before: Array, after: Array, local: LocalNoise) -> Array:
+    """`before` with any streaks in its residual brought down to the noise that the model holds."""
+    stable = stabiliser(local.model, middle_of(before)).forward(before)
+    unit = np.clip(stable - middle_of(stable), -RANGE, RANGE).astype(np.float32)
+    white = Whitened(local.even_out(unit), local.model.correlation, cautious=False)
+    if (streaks := streak_amplitude(white.frame)) is None:
+        return before
+    return after + fft.idctn(fft.dctn(before - after) / streaks)
 
 
 def second_opinion(frames: Sequence[NDArray[Any]], model: NoiseModel) -> NoiseModel:
@@ -250,12 +270,13 @@ def _structure(taken: Array, kept: Array, noise: Array) -> float:
     """The residual's excess power at low frequencies, where structure lives, less its error.
 
     A strong filter leaves a trace of what it flattens, so the blocks where most detail was kept
-    are where most was lost. The whole frame and all bands are tried too, for a filter that leaves
+    are where most was lost; but if their finest band has the same excess, they are only noisier
+    than the model says. The whole frame and all bands are tried too, for a filter that leaves
     nothing and for fine textures.
     """
     excess = taken[:, 0] / noise[0] - 1
-    busiest = excess[np.argsort(kept.sum(axis=1), kind="stable")[-(len(excess) // 4 + 1) :]]
-    parts = busiest, excess, taken.sum(axis=1) - 1
+    busiest = taken[np.argsort(kept.sum(axis=1), kind="stable")[-(len(taken) // 4 + 1) :]] / noise
+    parts = busiest[:, 0] / max(busiest[:, -1].mean(), 1) - 1, excess, taken.sum(axis=1) - 1
     return max(0.0, *(float(part.mean() - 0.75 / np.sqrt(len(part))) for part in parts))
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_nlpca._estimation.spectrum import FLOOR
-from napari_nlpca._estimation.streaks import streak_power
+from napari_nlpca._estimation.streaks import streak_amplitude
 
 Frame = NDArray[np.float32]
 Denoiser = Callable[[Frame], Frame]
@@ -45,9 +45,8 @@ class Whitened:
 
     def whiten_streaks(self) -> None:
         """Also whiten any noise that runs further along rows or columns than a correlation does."""
-        for axis, lines in enumerate((self.frame, self.frame.T)):
-            if (power := streak_power(lines)) is not None:
-                self._divide(np.sqrt(np.expand_dims(power, axis)))
+        if (amplitude := streak_amplitude(self.frame)) is not None:
+            self._divide(amplitude)
 
     def _divide(self, amplitude: Frame) -> None:
         self.amplitude = amplitude if self.amplitude is None else self.amplitude * amplitude

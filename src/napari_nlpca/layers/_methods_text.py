@@ -70,6 +70,8 @@ def _noise(order: Order, models: Sequence[NoiseModel], together: bool) -> Iterat
     if measured or any(model.adaptive for model in models):
         source = "differences along the stack" if together else "each frame"
         yield f"Its changes with place and frame were measured in {source} and evened out."
+        if not together:
+            yield "Any streaks of noise along rows or columns were whitened."
 
 
 def _preparation(order: Order, models: Sequence[NoiseModel]) -> Iterator[str]:
