@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import ndimage, signal
 
 import napari_nlpca as nl
 
@@ -64,3 +64,14 @@ def test_each_frame_keeps_its_mean_while_it_bleaches(scene, rng, joint):
     noisy = rng.poisson(scene[:48, :48] / 50 * np.geomspace(1, 0.1, 24)[:, None, None])
     result = nl.denoise(noisy, joint=joint, noise=PHOTONS, preset="fast")
     np.testing.assert_allclose(result.mean(axis=(1, 2)), noisy.mean(axis=(1, 2)), rtol=0.005)
+
+
+def test_dim_particles_that_move_keep_their_height():
+    rng = np.random.default_rng(1)
+    tracks = (rng.uniform(0, 128, (2, 14)) + rng.normal(0, 2.5, (12, 2, 14)).cumsum(axis=0)) % 128
+    profiles = np.exp(-np.square(np.arange(128) - tracks[..., None]) / 3.4)
+    particles = 4 * profiles[:, 0].transpose(0, 2, 1) @ profiles[:, 1]
+    ground = 20 * ndimage.gaussian_filter(rng.normal(size=(128, 128)), 3)
+    found = nl.denoise(rng.normal(ground + particles), joint="T") - ground
+    assert found[particles > 2].sum() > 0.72 * particles[particles > 2].sum()
+    assert np.std(found - particles) < 0.22

@@ -19,7 +19,13 @@ from napari_nlpca._joint.work import Floats, Work, binned, enlarged
 # Derived: noise passes the first in one box of 500,000, and the second in one of 10^9.
 _SIGNIFICANT = (4.75, 6.0)
 _SCALES = 4
-_STRONG = (8.0, 12.0)  # Fitted: the sigmas between which a shape is worth a fit.
+# Fitted, in sigmas, on moving particles and spots in one channel. A fit fades in for a shape that is
+# strong in the estimate; or that is clear in the data, and of which the estimate has dimmed a part.
+_STRONG, _CLEAR, _DIMMED = (8.0, 12.0), (3.5, 5.0), (1.5, 3.0)
+# Fitted on photographs, whose texture only gains noise by a fit: the second kind of shape must also
+# have so many times the mean energy of so many cells around it.
+_LONE, _AROUND = (1.5, 2.5), 11
+_TRACE = 0.7  # Fitted: an estimate with fewer sigmas of a shape has none.
 _CELL, _REACH, _DEEP_REACH = 4, 1.2, 1.5  # A fit's Gaussian window: in cells, and in planes.
 _SURROUND = 25  # Pixels. A channel's own shapes are what differs from a mean this wide.
 
@@ -30,8 +36,9 @@ def refit_frames(noisy: Floats, estimate: Floats, work: Work) -> None:
 
     def change(t: int) -> Floats | None:
         brief = estimate[t] - (estimate[abs(t - 1)] + estimate[last - abs(last - t - 1)]) / 2
-        fit = _Fit.of(brief)
-        return None if fit is None else fit(noisy[t] - estimate[t])
+        residual = noisy[t] - estimate[t]
+        fit = _Fit.of(brief, residual)
+        return None if fit is None else fit(residual)
 
     # A frame is changed only when the one after it has been looked at.
     waiting = None
@@ -50,32 +57,42 @@ def refit_channels(noisy: Floats, estimate: Floats, work: Work) -> None:
     for channel in work.map(int, range(len(noisy))):
         own = np.tensordot(unexplained[channel], estimate, 1)
         own -= ndimage.uniform_filter(own, _SURROUND, axes=(-2, -1))
-        if (fit := _Fit.of(own)) is not None:
+        if (fit := _Fit.of(own, noisy[channel] - estimate[channel])) is not None:
             for other in range(len(noisy)):
                 estimate[other] += fit(noisy[other] - estimate[other])
 
 
 class _Fit(NamedTuple):
-    """Local least squares on one (..., Y, X) shape, wherever it is strong."""
+    """Local least squares on one (..., Y, X) shape, wherever that is worth its noise."""
 
     shape: Floats
     weights: Floats
 
     @classmethod
-    def of(cls, shape: Floats) -> _Fit | None:
+    def of(cls, shape: Floats, residual: Floats) -> _Fit | None:
+        """`residual` is that of the frame or channel whose estimate holds the `shape`."""
         if min(shape.shape[-2:]) < _CELL:
             return None
         energy = _pooled(np.square(shape))
-        if not energy.max() > _STRONG[0] ** 2:
+        if not energy.max() > _TRACE**2:
             return None
         # The whole of a shape follows its strongest part.
-        strongest = ndimage.maximum_filter(energy, 3)
-        share = np.interp(np.sqrt(strongest), _STRONG, (0, 1)).astype(np.float32)
-        return cls(shape, share / np.maximum(energy, strongest / 4 + np.float32(1e-9)))
+        strongest, missed = ndimage.maximum_filter(energy, 3), _pooled(residual * shape)
+        seen = ndimage.maximum_filter((energy + missed) / np.sqrt(np.maximum(energy, _TRACE**2)), 3)
+        around = ndimage.uniform_filter(energy, _AROUND, axes=(-2, -1))
+        energy = np.maximum(energy, strongest / 4 + np.float32(1e-9))
+        share = _ramp(seen, _CLEAR) * _ramp(missed / np.sqrt(energy), _DIMMED)
+        share *= _ramp(strongest / np.maximum(around, 1e-9), _LONE)
+        share = np.maximum(share, _ramp(np.sqrt(strongest), _STRONG))
+        return cls(shape, share / energy) if share.any() else None
 
     def __call__(self, residual: Floats) -> Floats:
         heights = _pooled(residual * self.shape) * self.weights
         return self.shape * enlarged(heights, residual.shape[-2:], _CELL)
+
+
+def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
+    return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 
 def _pooled(products: Floats) -> Floats:
