@@ -19,8 +19,8 @@ from napari_nlpca._joint.work import Floats, Work, binned, enlarged
 # Derived: noise passes the first in one box of 500,000, and the second in one of 10^9.
 _SIGNIFICANT = (4.75, 6.0)
 _SCALES = 4
-# Fitted, in sigmas, on moving particles and spots in one channel. A fit fades in for a shape that is
-# strong in the estimate; or that is clear in the data, and of which the estimate has dimmed a part.
+# Fitted, in sigmas, on moving particles and spots in one channel. A fit fades in for a shape that
+# is strong in the estimate; or that is clear in the data, and which the estimate has dimmed.
 _STRONG, _CLEAR, _DIMMED = (8.0, 12.0), (3.5, 5.0), (1.5, 3.0)
 # Fitted on photographs, whose texture only gains noise by a fit: the second kind of shape must also
 # have so many times the mean energy of so many cells around it.
