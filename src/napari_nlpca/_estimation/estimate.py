@@ -26,6 +26,7 @@ from napari_nlpca._estimation.sampling import Masks, Sample
 from napari_nlpca._estimation.scene import NO_NOISE, Scene
 from napari_nlpca._estimation.variance import Points, measure
 from napari_nlpca._noise.model import KINDS, NoiseModel, scaled
+from napari_nlpca._parallel.pool import side_by_side
 from napari_nlpca._text import choose
 
 # The logarithm of speckle has a long tail towards the dark. Derived: its skewness is -1.1 for one
@@ -128,10 +129,11 @@ def _typical_place(scene: Scene, fit: Fit) -> tuple[float, float]:
 
 
 def _correlation(scene: Scene) -> Finding:
-    if scene.cells is None or (spectrum := scene.spectrum()) is None:
+    spectrum, temporal = side_by_side(scene.spectrum, scene.temporal_spectrum)
+    if scene.cells is None or spectrum is None:
         return Finding(None, Evidence.TOO_SMALL)
     evidence = Evidence.FLAT_AREAS
-    if (temporal := scene.temporal_spectrum()) is not None:
+    if temporal is not None:
         spectrum, evidence = spectrum.with_temporal(temporal), Evidence.FRAME_DIFFERENCES
     correlation, most = spectrum.revise(None), math.inf
     if correlation is not None or temporal is not None:

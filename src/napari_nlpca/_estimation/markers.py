@@ -48,7 +48,8 @@ def marker_mask(frame: NDArray[Any], live: Mask) -> Mask:
 def is_code(values: Any) -> Any:
     """Whether each value is one that programs commonly write where they have no measurement."""
     size = np.abs(np.asarray(values, np.float64))
-    return np.isin(size, _CODES) | (np.abs(size[..., None] / _FLOAT_CODES - 1) < 1e-3).any(axis=-1)
+    floats = np.abs(size[..., None] / _FLOAT_CODES - 1) < 1e-3
+    return (np.isin(size, _CODES) if size.ndim else size in _CODES) | floats.any(axis=-1)
 
 
 def _outermost(frame: NDArray[Any], live: Mask, side: int) -> Mask | None:

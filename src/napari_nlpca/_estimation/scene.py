@@ -17,6 +17,7 @@ from napari_nlpca._estimation.periodogram import Cells
 from napari_nlpca._estimation.sampling import Masks, Sample
 from napari_nlpca._estimation.spectrum import Spectrum
 from napari_nlpca._estimation.variance import Points, measure_roughly
+from napari_nlpca._parallel.pool import side_by_side
 
 #: Noise below this share of the image's spread is rounding in single precision. Derived.
 NO_NOISE = 1e-5
@@ -44,17 +45,8 @@ class Scene:
                 f"The image's values spread over {sample.scale:.3g}, and a float cannot hold the "
                 "variance of that. Rescale the image."
             )
-        # Scattered NaN or a thin mask may leave room only for smaller blocks.
-        live = np.count_nonzero(~np.isnan(sample.crops))
-        rows, cols = sample.crops.shape[1:]
-        for side in (8, 4, 2):
-            blocks = Blocks.of(sample.crops, (min(side, rows), min(side, cols)))
-            if len(blocks) * blocks.power.shape[1] > live / 4 and blocks.power.shape[1] > 1:
-                return cls(sample, blocks, _cells(sample.crops))
-        raise ValueError(
-            f"The noise cannot be estimated from {live} scattered pixels: too few of them form "
-            "squares of 2x2 outside the NaN, the padding and the masked-out area. Choose a wider "
-            "region, or give the noise."
+        return cls(
+            sample, *side_by_side(lambda: _blocks(sample.crops), lambda: _cells(sample.crops))
         )
 
     @property
@@ -98,6 +90,21 @@ class Scene:
         lowest = float(np.quantile(points.variance, 0.1))
         least = max(lowest / 2, 0.01 * points.typical(points.variance), NO_NOISE**2)
         return nlfs.choose(points, self.zero), least
+
+
+def _blocks(crops: Floats) -> Blocks:
+    # Scattered NaN or a thin mask may leave room only for smaller blocks.
+    live = np.count_nonzero(~np.isnan(crops))
+    rows, cols = crops.shape[1:]
+    for side in (8, 4, 2):
+        blocks = Blocks.of(crops, (min(side, rows), min(side, cols)))
+        if len(blocks) * blocks.power.shape[1] > live / 4 and blocks.power.shape[1] > 1:
+            return blocks
+    raise ValueError(
+        f"The noise cannot be estimated from {live} scattered pixels: too few of them form "
+        "squares of 2x2 outside the NaN, the padding and the masked-out area. Choose a wider "
+        "region, or give the noise."
+    )
 
 
 def _cells(crops: Floats) -> Cells | None:

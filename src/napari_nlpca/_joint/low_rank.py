@@ -1,6 +1,6 @@
 """What changes in a movie as a few fixed shapes that brighten and fade, such as firing cells.
 
-In each of half-overlapping tiles, the time courses above the Marchenko-Pastur edge are kept. Their
+In each of overlapping tiles, the time courses above the Marchenko-Pastur edge are kept. Their
 maps are images with white noise, which the method denoises. The data are then projected on the
 clean maps, and each course is filtered (after Buchanan et al. 2018, doi:10.1101/334706).
 """
@@ -21,7 +21,7 @@ from napari_nlpca import _patches as patches
 from napari_nlpca._joint.work import Floats, Span, Work, binned, faded
 
 # Fitted, on the simulated movies of benchmarks/stacks.py.
-_TILE = 24
+_TILE, _FAST_STEP = 24, 18  # Tiles overlap by half, or lie this far apart in the preset fast.
 _EDGE_MARGIN = 1.03
 _HIGHEST_RANK = 24
 _MOSAIC = 12  # So many maps along each side are denoised as one image.
@@ -43,35 +43,51 @@ class Fit(NamedTuple):
 
 def low_rank(movie: Floats, denoise: Callable[[Floats], Floats], work: Work) -> Fit:
     """Fit a (T, Z, Y, X) movie less its steady part. `denoise` cleans a (Z, Y, X) volume."""
-    tiles = list(itertools.product(*map(_tiling, movie.shape[2:])))
+    step = _FAST_STEP if work.preset == "fast" else _TILE // 2
+    down, across = (_tiling(length, step) for length in movie.shape[2:])
+    tiles = list(itertools.product(down, across))
     lots = [tiles[start : start + _LANES] for start in range(0, len(tiles), _LANES)]
     found = list(itertools.chain(*work.map(functools.partial(_maps, movie), lots, 0.3)))
     maps = _denoised([each for each, _ in found], denoise, work.part(0.4))
 
-    def rebuild(number: int) -> Floats | None:
-        if not len(maps[number]):
-            return None
-        rows, cols = tiles[number]
-        pixels = movie[..., rows.at, cols.at]
-        basis = np.linalg.svd(maps[number].reshape(len(maps[number]), -1), full_matrices=False)[2]
-        courses = filter_courses(basis @ pixels.reshape(len(movie), -1).T)
-        weights = np.tile(np.outer(rows.weights, cols.weights).ravel(), movie.shape[1])
-        return (courses.T @ (basis * weights)).reshape(pixels.shape)
+    def rebuild(row: int) -> Floats:
+        own = maps[row * len(across) : (row + 1) * len(across)]
+        return _rebuilt(movie[..., down[row].at, :], down[row].weights, across, own)
 
-    estimate, unfit = np.zeros_like(movie), np.zeros(movie.shape[2:], np.float32)
-    rebuilt = work.map(rebuild, range(len(tiles)), 0.3)
-    for (rows, cols), (_, misfit), pixels in zip(tiles, found, rebuilt, strict=True):
+    estimate, unfit = np.zeros(movie.shape, np.float32), np.zeros(movie.shape[2:], np.float32)
+    for rows, band in zip(down, work.map(rebuild, range(len(down)), 0.3), strict=True):
+        estimate[..., rows.at, :] += band
+    for (rows, cols), (_, misfit) in zip(tiles, found, strict=True):
         unfit[rows.at, cols.at] += misfit * np.outer(rows.weights, cols.weights)
-        if pixels is not None:
-            estimate[..., rows.at, cols.at] += pixels
     # Tiles are judged with their neighbours, since one alone has too few pixels to tell.
     unfit = ndimage.uniform_filter(unfit, 2 * _TILE)
     return Fit(estimate, np.interp(unfit, _UNFIT, (0, 1)).astype(np.float32))
 
 
-def _tiling(length: int) -> list[Span]:
+def _tiling(length: int, step: int) -> list[Span]:
     side = min(_TILE, length)
-    return faded([*range(0, length - side, max(side // 2, 1)), length - side], side)
+    return faded([*range(0, length - side, step), length - side], side)
+
+
+def _rebuilt(band: Floats, weights: Floats, tiles: list[Span], maps: list[Floats]) -> Floats:
+    """What a row of `tiles` adds to the estimate of its `band`, whose rows have `weights`."""
+    # With time last, a tile's pixels lie together, and not a whole frame apart.
+    pixels = np.ascontiguousarray(np.swapaxes(band, 0, 3))
+    total = np.zeros_like(pixels)
+    used = [(cols, own) for cols, own in zip(tiles, maps, strict=True) if len(own)]
+    if used:
+        flat = (own.transpose(0, 3, 1, 2).reshape(len(own), -1) for _, own in used)
+        bases = [np.linalg.svd(own, full_matrices=False)[2] for own in flat]
+        noisy = [
+            basis @ pixels[cols.at].reshape(-1, len(band))
+            for (cols, _), basis in zip(used, bases, strict=True)
+        ]
+        ends = np.cumsum([len(basis) for basis in bases])[:-1]
+        courses = np.split(filter_courses(np.concatenate(noisy)), ends)
+        for (cols, _), basis, own in zip(used, bases, courses, strict=True):
+            taper = np.outer(cols.weights, np.tile(weights, band.shape[1])).ravel()
+            total[cols.at] += ((basis * taper).T @ own).reshape(-1, *total.shape[1:])
+    return np.ascontiguousarray(np.swapaxes(total, 0, 3))
 
 
 def _maps(movie: Floats, tiles: Sequence[Tile]) -> list[tuple[Floats, float]]:

@@ -11,6 +11,7 @@ to raise, from the callback or from Ctrl-C, whatever the others are stuck in.
 
 from __future__ import annotations
 
+import operator
 import os
 import threading
 import time
@@ -30,6 +31,8 @@ _TICK = 0.05
 _GRACE = 0.5
 # Items that may be started beyond the one that is awaited, for each thread.
 _LOOK_AHEAD = 3
+
+_here = threading.local()  # On a thread of a run, its `pool`.
 
 
 class _Stopped(BaseException):
@@ -89,6 +92,7 @@ class _Pool:
     def serve(self) -> None:
         """The life of a thread. The run's own batch is the first, so whole tasks come first."""
         try:
+            _here.pool = self
             with blas.single_threaded():
                 while True:
                     self._execute(*self._claim())
@@ -152,6 +156,13 @@ class Task:
                 yield result
         finally:
             self._pool.close(batch)
+
+
+def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
+    """The results of independent `steps`. Inside a run, its idle threads take some of them."""
+    if (pool := getattr(_here, "pool", None)) is None:
+        return [step() for step in steps]
+    return list(Task(pool).map(operator.call, steps))
 
 
 def cores() -> int:

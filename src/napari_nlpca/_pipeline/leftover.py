@@ -90,8 +90,9 @@ def _density(frame: Array, grid: tuple[int, ...]) -> Array:
 def may_be_wrong(noisy: NDArray[Any], denoised: NDArray[Any], model: NoiseModel) -> bool:
     """A quick look, which passes most good results and spares them a noise estimate.
 
-    A result is suspect if it keeps a quarter of the input's finest grain in part of the frame, or
-    if far less was removed than a given model says there is.
+    A result is suspect if it keeps half of the input's finest grain in part of the frame, or if far
+    less was removed than a given model says there is. Grain is measured by its mean size, in which
+    an edge counts for less than in a mean square.
     """
     rows, cols = (side // 32 * 32 for side in noisy.shape)
     if min(rows, cols) < 64:
@@ -99,10 +100,10 @@ def may_be_wrong(noisy: NDArray[Any], denoised: NDArray[Any], model: NoiseModel)
     before, after = (np.asarray(each[1:rows:4, :cols], np.float64) for each in (noisy, denoised))
     with np.errstate(invalid="ignore", over="ignore"):
         seen, kept = (
-            np.square(np.diff(each.reshape(rows // 32, 8, -1, 32), 2)).mean(axis=(1, 3))
+            np.abs(np.diff(each.reshape(rows // 32, 8, -1, 32), 2)).mean(axis=(1, 3))
             for each in (before, after)
         )
-        if np.mean((kept > seen / 4) & (seen > 0)) > MUCH_AREA / 2:
+        if np.mean((kept > seen / 2) & (seen > 0)) > MUCH_AREA / 2:
             return True
         removed = np.square(before - after)
         live = np.isfinite(removed)

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._patches.pixels import gaussian_mean
 from napari_nlpca._pipeline.stabilise import Array
 
 # These constants are fitted by hand, on the `low_counts` benchmark.
@@ -63,7 +64,7 @@ class FewPhotons:
         self._coarse, self._pilot = coarse, _unbinned(coarse, self._photons.shape)
         # Levels far below zero photons mean a wrong offset, not darkness: their detail has to stay.
         around = ndimage.maximum_filter(np.abs(coarse) / 4, 3)
-        self._around = ndimage.gaussian_filter(around, 1.5, truncate=2.0)
+        self._around = gaussian_mean(around, 1.5, 3)
 
     @property
     def too_few(self) -> bool:
@@ -91,7 +92,7 @@ class FewPhotons:
         estimate = (estimate - self._dark) / self._model.gain / (1 + share) - share * pilot
         # The binned estimate is the better one at large scales, and at all when photons are rare.
         need = self.weight * _spread(1 - _ramp(self._around, *_LARGE_SCALES), shape)
-        missed = ndimage.gaussian_filter(self._coarse - _binned(estimate), 0.8, truncate=2.5)
+        missed = gaussian_mean(self._coarse - _binned(estimate), 0.8, 2)
         estimate += need * _unbinned(missed, shape)
         sparse = _spread(1 - _ramp(self._around, *_ALL_SCALES), shape)
         estimate += need * sparse * (pilot - estimate)

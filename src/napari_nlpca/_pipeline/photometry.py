@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from napari_nlpca._estimation.blanks import Mask
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._patches.pixels import box_mean, weighted_mean
 from napari_nlpca._pipeline.local_noise import Factor
 from napari_nlpca._pipeline.sensor import Repaired
 from napari_nlpca._pipeline.stabilise import Array
@@ -53,7 +54,8 @@ def keep_spots(
     worth of noise for each spot.
     """
     padded = np.pad(values, _REACH, mode="reflect")
-    heights = _heights(padded)
+    heights = weighted_mean(padded, _CORE[1]) - box_mean(padded, len(_HEIGHT))
+    heights = heights[_REACH:-_REACH, _REACH:-_REACH]
     size = np.abs(heights)
     # A few photons in the dark are no spot, hence the 3/8, as in Anscombe's transform.
     floor, noisiness = 3 / 8 * model.gain**2, _height_variance(model.correlation)
@@ -87,17 +89,6 @@ def keep_spots(
     places = rows[:, None] + _ROWS + _REACH, cols[:, None] + _COLS + _REACH
     np.add.at(returned, places, (residual @ shapes * weights[:, None]) @ shapes.T)
     return returned[_REACH:-_REACH, _REACH:-_REACH]
-
-
-def _heights(padded: Array) -> Array:
-    """The frame under `_CORE` less its mean over 7 x 7, by shifted sums, which are the fastest."""
-    wide = padded[_REACH - 3 : 3 - _REACH, _REACH - 3 : 3 - _REACH]
-    core, surround = wide[2:-2, 2:-2], wide
-    for _ in range(2):
-        core = (core[:-2] + core[2:] + 3 * core[1:-1]).T
-        pairs = surround[:-1] + surround[1:]
-        surround = (pairs[:-5] + pairs[2:-3] + pairs[4:-1] + surround[6:]).T
-    return core / 25 - surround / 49
 
 
 def _peaks(size: Array, threshold: float) -> tuple[NDArray[np.intp], ...]:

@@ -44,6 +44,7 @@ TOO_MUCH_STRUCTURE = 0.1
 # The factor in sigma by which an estimate must differ from the given noise to overrule it. Fitted:
 # on textures with no flat place, estimates err by up to this much.
 _FAR = 1.5
+_SPIKE = 5.0  # Derived: in sigmas. `hot_pixels` removes nothing lower.
 
 _ADVICE = {
     "too weak": "Much of the noise is still there{}. Raise the strength, or check the noise model.",
@@ -138,8 +139,9 @@ def check_frame(
     if blank.any():
         after = fill_blanks(after, blank)
     # Spikes that were removed on request are no lost structure.
-    mended = without_spikes(before, repaired.model)
-    before = np.where(np.abs(after - mended) < np.abs(after - before), mended, before)
+    if np.any(np.square(before - after) > _SPIKE**2 * repaired.model.variance(after)):
+        mended = without_spikes(before, repaired.model)
+        before = np.where(np.abs(after - mended) < np.abs(after - before), mended, before)
     remark = mismatch(noisy, model, estimate)
     check = _against(
         before, after, blank, LocalNoise.of(before, blank, estimate if remark else model)

@@ -8,8 +8,8 @@ if it is stronger than those, or wider, which tells them apart.
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
+from napari_nlpca._patches.pixels import box_mean, gaussian_mean
 from napari_nlpca._pipeline.whitening import Frame
 
 # Fitted on ramps, gratings, fluorescence frames and photographs: the root mean square of fine
@@ -24,6 +24,6 @@ def without_ripples(filtered: Frame, weight: float) -> Frame:
         return filtered
     detail = filtered
     for _ in range(2):  # Twice, so that curvature is not taken for detail.
-        detail = detail - ndimage.gaussian_filter(detail, _BLUR, truncate=3.0)
-    power = ndimage.uniform_filter(np.minimum(detail * detail, 1), _AROUND) / np.float32(_FAINT**2)
+        detail = detail - gaussian_mean(detail, _BLUR, 4)
+    power = box_mean(np.minimum(detail * detail, 1), _AROUND) / np.float32(_FAINT**2)
     return filtered - np.float32(weight) * detail / (1 + power * power * power)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from napari_nlpca._noise.model import NoiseModel
+from napari_nlpca._patches.pixels import anscombe, inverse_anscombe
 from napari_nlpca._pipeline.stabilise_curve import (
     NORMAL,
     REACH,
@@ -107,27 +108,28 @@ class Anscombe:
     def __init__(
         self, gain: float, intercept: float, centre: float, read_noise: float = 0.0
     ) -> None:
-        self.gain = gain
-        self.dark = -intercept / gain  # The level whose variance is zero.
-        self.centre = max(centre, self.dark)
-        self.dark_root = math.sqrt(3 / 8) * gain
-        self.root = math.sqrt(max(gain * self.centre + intercept, 0.0) + self.dark_root**2)
+        self.gain = float(gain)
+        self.dark = -intercept / self.gain  # The level whose variance is zero.
+        self.centre = float(max(centre, self.dark))
+        self.root = math.sqrt(max(gain * self.centre + intercept, 0.0) + 3 / 8 * gain**2)
         # Beyond a few photons of read noise the bias is a quarter of a photon at every level.
         self.read_photons = round(min(read_noise / gain, 4.0), 2)
 
     def forward(self, values: Array) -> Array:
-        lit = np.maximum(values, self.dark)
-        below = values - lit
-        lit -= self.centre
-        roots = np.sqrt(np.maximum(self.gain * lit + self.root**2, 0.0))
-        return 2 * lit / (roots + self.root) + below / self.dark_root
+        stable = np.empty(np.shape(values))
+        anscombe(_flat(values), self.gain, self.dark, self.centre, self.root, stable.reshape(-1))
+        return stable
 
     def inverse(self, stable: Array, removed: float = 1.0) -> Array:
-        lit = np.maximum(stable, 2 * (self.dark_root - self.root) / self.gain)
-        level = lit * (self.root + self.gain / 4 * lit) + (stable - lit) * self.dark_root
-        nearness = self.dark_root / np.maximum(self.root + self.gain / 2 * lit, self.dark_root)
-        bias = _anscombe_bias(self.read_photons)[(nearness * _BIAS_STEPS + 0.5).astype(np.intp)]
-        return level + removed * self.gain * bias + self.centre
+        bias = removed * self.gain * _anscombe_bias(self.read_photons)
+        values = np.empty(np.shape(stable))
+        inverse_anscombe(_flat(stable), self.gain, self.centre, self.root, bias, values.reshape(-1))
+        return values
+
+
+def _flat(values: Array) -> Array:
+    """In the one layout that the kernels are compiled for."""
+    return np.require(values, np.float64, "CW").reshape(-1)
 
 
 @functools.lru_cache(maxsize=16)

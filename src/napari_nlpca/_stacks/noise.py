@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._noise.model import KINDS, NoiseModel, cropped, map_shape
-from napari_nlpca._parallel.pool import map_tasks
+from napari_nlpca._noise.model import KINDS, NoiseModel, cropped, is_structured, map_shape
+from napari_nlpca._parallel.pool import map_tasks, side_by_side
 from napari_nlpca._parallel.progress import Progress, stage
 from napari_nlpca._stacks import bayer as mosaic
 from napari_nlpca._stacks.arrays import warn
@@ -128,12 +128,17 @@ def channel_models(
         with reading:
             crops = sample(image, layout, channel, mask=mask)
         frames, masks = frames_of(crops, bayer=bayer)
-        structure = structured.structure_of(crops, bayer=bayer)
+        # Most stacks have no structured noise, so the fit does not wait to be told.
+        model, structure = side_by_side(
+            lambda: fit_noise(frames, kind=kind, masks=masks),
+            lambda: structured.structure_of(crops, bayer=bayer),
+        )
         if not bayer:
             with reading:
                 structure = structured.with_steady_lines(structure, image, layout, channel)
-        frames = structured.without_structure(frames, structure)
-        model = fit_noise(frames, kind=kind, masks=masks)
+        if is_structured(structure):
+            frames = structured.without_structure(frames, structure)
+            model = fit_noise(frames, kind=kind, masks=masks)
         if spiked := _has_spikes(crops[len(crops) // 2], model, bayer):
             # Spikes of several pixels would pass for correlated noise.
             model = fit_noise([without_spikes(f, model) for f in frames], kind=kind, masks=masks)
