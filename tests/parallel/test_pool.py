@@ -6,7 +6,7 @@ import pytest
 import scipy.linalg  # noqa: F401 - so that both copies of BLAS are loaded before they are limited
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from napari_nlpca._parallel.pool import map_tasks, run_tasks
+from napari_nlpca._parallel.pool import map_tasks, run_tasks, side_by_side
 from napari_nlpca._parallel.progress import STEPS
 
 pytestmark = pytest.mark.usefixtures("no_threads_left")
@@ -156,3 +156,17 @@ def test_blas_stays_limited_until_the_last_of_two_overlapping_runs_ends():
         setter = threading.Thread(target=threadpool_limits, args=(before, "blas"))
         setter.start()
         setter.join()
+
+
+def test_steps_side_by_side_use_a_runs_idle_thread():
+    both = threading.Barrier(2, timeout=10)
+
+    def step(name):
+        both.wait()
+        return name
+
+    def task(*_):
+        return side_by_side(lambda: step("first"), lambda: step("second"))
+
+    assert map_tasks(task, [0], workers=2) == [["first", "second"]]
+    assert side_by_side(threading.get_ident) == [threading.get_ident()]

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_nlpca._estimation.blocks import Floats
+from napari_nlpca._parallel.pool import side_by_side
 
 SIDE = 16
 STEP = SIDE // 2
@@ -25,6 +26,7 @@ STEP = SIDE // 2
 FEWEST_CELLS = 36
 # Filled-in pixels repeat their neighbours. Derived: this share of them changes no power by over 6%.
 _MOST_BLANK = 0.03
+_BATCH = 512  # Fitted, for speed: the cells that are transformed at once.
 
 _WAVES = np.array(
     [(y, x) for x in range(STEP + 1) for y in range(1 - STEP, STEP + 1) if x % STEP or y >= 0]
@@ -65,10 +67,18 @@ class Cells:
             valid = _windowed(_quarters(blank.astype(np.float32))) <= _MOST_BLANK
         if np.count_nonzero(valid) < FEWEST_CELLS:
             return None
-        parts = windows.reshape(-1, SIDE**2) @ _basis()
-        np.square(parts, out=parts)
-        power = parts[:, : len(RADIUS)] + parts[:, len(RADIUS) :]
-        return cls(power.reshape(*valid.shape, -1), _quarters(frames), valid)
+        power = np.empty((*valid.shape, len(RADIUS)), np.float32)
+
+        def measure(rows: slice) -> None:
+            some = windows[:, rows]
+            parts = (some.reshape(-1, SIDE**2) @ _basis()).reshape(*some.shape[:3], -1)
+            np.square(parts, out=parts)
+            np.add(parts[..., : len(RADIUS)], parts[..., len(RADIUS) :], out=power[:, rows])
+
+        step = max(_BATCH // valid[:, 0].size, 1)
+        starts = range(0, windows.shape[1], step)
+        side_by_side(*(functools.partial(measure, np.s_[n : n + step]) for n in starts))
+        return cls(power, _quarters(frames), valid)
 
     @functools.cached_property
     def level(self) -> Floats:

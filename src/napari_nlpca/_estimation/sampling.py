@@ -20,6 +20,7 @@ Masks = Sequence[NDArray[np.bool_] | None] | None
 
 #: More pixels than this make an estimate slower but hardly better.
 MOST_PIXELS = 3 * 2**18
+_ENOUGH = 2**18  # With so many, the second frame of a pair only serves for their difference.
 _CROP = 128
 # Single precision loses the noise beside values this many times the spread of the image.
 _WILD = 1e9
@@ -70,7 +71,7 @@ class Sample:
         for first in range(0, len(live) - 1, 2):  # The frame with more to measure leads its pair.
             live[first : first + 2] = sorted(live[first : first + 2], key=_blanks)
         leading, following = _choose(live[::2], live[1::2])
-        few = 2 * leading.size <= MOST_PIXELS
+        few = leading.size < _ENOUGH
         crops = np.concatenate([leading, following]) if few else leading
         centre, scale = _units(crops)
         if not scale:

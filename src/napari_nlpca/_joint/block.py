@@ -18,7 +18,7 @@ from napari_nlpca._joint.likeness import Indices, Spectra, alike
 from napari_nlpca._joint.schemes import Noise, denoise_together
 from napari_nlpca._joint.work import Floats, Work
 from napari_nlpca._noise.model import NoiseModel
-from napari_nlpca._patches.pixels import box_mean
+from napari_nlpca._patches.pixels import box_mean, local_maximum
 from napari_nlpca._pipeline.frame import denoise_frame
 from napari_nlpca._pipeline.photometry import keep_means, keep_spots
 from napari_nlpca._pipeline.sensor import RANGE, Repaired, middle_of, repair
@@ -240,7 +240,7 @@ def _lost_spots(values: Array, estimate: Array, model: NoiseModel) -> Array | fl
     if isinstance(change, float) or not change.any():
         return 0.0
     energy = box_mean(np.square(change), _SPOT) * _SPOT**2
-    noise = _SPOT_NOISE * model.variance(ndimage.maximum_filter(estimate, 3))
+    noise = _SPOT_NOISE * model.variance(local_maximum(estimate))
     return change * (
         1 - np.divide(noise, energy, out=np.ones_like(noise), where=energy > np.abs(noise))
     )

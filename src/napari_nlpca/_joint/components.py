@@ -65,15 +65,9 @@ def across(
 
 
 def slabs(noisy: Floats, work: Work) -> Floats:
-    """The method on the components of each few frames and planes of a (T, Z, Y, X) array.
-
-    Planes that lie far apart would only clutter each other's components, and are taken singly.
-    """
-
+    """The method on the components of each few frames and planes of a (T, Z, Y, X) array."""
     denoise = functools.partial(component, work=work)
     frames, planes = noisy.shape[:2]
-    if frames == 1 and _likeness(noisy[0]) < _CLOSE:
-        return np.stack(list(work.map(work.image, list(noisy[0]))))[None]
     cuts = spans(planes, max(_SLAB // frames, 2 * _SLAB_OVERLAP), _SLAB_OVERLAP)
     result = np.zeros_like(noisy)
     for at, weights in cuts:
@@ -83,11 +77,11 @@ def slabs(noisy: Floats, work: Work) -> Floats:
     return result
 
 
-def _likeness(planes: Floats) -> float:
-    """The correlation of the scene's detail from one plane to the next; 1 if it is too faint."""
+def are_close(planes: Floats) -> bool:
+    """Whether the scene's detail is much the same from one plane to the next, or too faint."""
     covariance = detail_covariance(planes)[0]
     signal = np.diag(covariance).mean() - 1
-    return float(np.diag(covariance, 1).mean() / signal) if signal > 1 else 1.0
+    return bool(signal <= 1 or np.diag(covariance, 1).mean() >= _CLOSE * signal)
 
 
 def component(image: Floats, work: Work) -> Floats:

@@ -26,6 +26,7 @@ _LEAST_GAIN = 6.0
 _WORTHWHILE = 1e-3  # Fitted: less misfit than this, in noise variances a pixel, is left as it is.
 _JUMP, _JUMP_SIGMAS = 0.1, 5.0  # What moving a plane must gain: a share of the match, and sigmas.
 _MIRRORED = 8
+_SETTLED = 0.2  # Derived: after a Newton step of so many pixels, the next is under 0.01.
 
 Shifts = NDArray[np.float64]
 
@@ -127,6 +128,11 @@ class _Matcher:
         self._spectra, self.reach, self._detail = spectra, reach, spectra.detail
         some = np.moveaxis(spectra.values[:, :, :: spectra.values.shape[2] // 4 + 1], 1, 0)
         self._frames = some.reshape(len(some), -1, *some.shape[3:])
+        # What takes no derivative, the first and the second along each axis.
+        self._orders = [
+            np.stack([(2j * math.pi * f) ** n for n in range(3)])
+            for f in (spectra.down.ravel(), spectra.across)
+        ]
 
     def in_sequence(self, work: Work) -> Shifts:
         """Match each frame to a running mean of those before it, which follows any slow drift."""
@@ -208,13 +214,14 @@ class _Matcher:
         step = 2.0 * np.array([rows[row], cols[col]])
         down, across = self._spectra.down.ravel(), self._spectra.across
         for _ in range(3):
-            left, right = (
-                np.stack([_phases(f, -shift) * (2j * math.pi * f) ** n for n in range(3)])
-                for f, shift in ((down, step[0]), (across, step[1]))
-            )
+            left = self._orders[0] * _phases(down, -step[0])
+            right = self._orders[1] * _phases(across, -step[1])
             terms = (left @ cross @ right.T).real  # The derivatives up to the second, by order.
             curvature = -np.array([[terms[2, 0], terms[1, 1]], [terms[1, 1], terms[0, 2]]])
             if not np.linalg.eigvalsh(curvature)[0] > 0:
                 break
-            step += np.clip(np.linalg.solve(curvature, [terms[1, 0], terms[0, 1]]), -1, 1)
+            change = np.clip(np.linalg.solve(curvature, [terms[1, 0], terms[0, 1]]), -1, 1)
+            step += change
+            if np.abs(change).max() < _SETTLED:
+                break
         return near + step

@@ -11,10 +11,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_nlpca._joint.components import detail_covariance
 from napari_nlpca._joint.work import Floats, Work, binned, enlarged
+from napari_nlpca._patches.pixels import local_maximum
 
 # Derived: noise passes the first in one box of 500,000, and the second in one of 10^9.
 _SIGNIFICANT = (4.75, 6.0)
@@ -77,8 +79,8 @@ class _Fit(NamedTuple):
         if not energy.max() > _TRACE**2:
             return None
         # The whole of a shape follows its strongest part.
-        strongest, missed = ndimage.maximum_filter(energy, 3), _pooled(residual * shape)
-        seen = ndimage.maximum_filter((energy + missed) / np.sqrt(np.maximum(energy, _TRACE**2)), 3)
+        strongest, missed = local_maximum(energy), _pooled(residual * shape)
+        seen = local_maximum((energy + missed) / np.sqrt(np.maximum(energy, _TRACE**2)))
         around = ndimage.uniform_filter(energy, _AROUND, axes=(-2, -1))
         energy = np.maximum(energy, strongest / 4 + np.float32(1e-9))
         share = _ramp(seen, _CLEAR) * _ramp(missed / np.sqrt(energy), _DIMMED)
@@ -91,7 +93,7 @@ class _Fit(NamedTuple):
         return self.shape * enlarged(heights, residual.shape[-2:], _CELL)
 
 
-def _ramp(values: Floats, ends: tuple[float, float]) -> Floats:
+def _ramp(values: NDArray[np.floating], ends: tuple[float, float]) -> Floats:
     return np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1)
 
 

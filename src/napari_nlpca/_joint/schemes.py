@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from napari_nlpca._estimation.field import noise_factor
 from napari_nlpca._joint import cubes, levels
-from napari_nlpca._joint.components import across, component, principal, slabs
+from napari_nlpca._joint.components import across, are_close, component, principal, slabs
 from napari_nlpca._joint.drift import Drift
 from napari_nlpca._joint.events import lost_events, refit_channels, refit_frames
 from napari_nlpca._joint.levels import Levels, Matrix
@@ -173,7 +173,12 @@ def _volume(noisy: Floats, work: Work) -> Floats:
     """The estimate of a few frames of (T, Z, Y, X): components across them, then patches."""
     if noisy.shape[:2] == (1, 1):
         return next(work.map(work.image, [noisy[0, 0]]))[None, None]
-    estimate = slabs(noisy, work.part(0.5))
+    if len(noisy) > 1 or are_close(noisy[0]):
+        estimate = slabs(noisy, work.part(0.5))
+        if len(noisy) == 1 and work.preset == "fast":
+            return estimate
+    else:  # Planes that lie far apart would only clutter each other's components.
+        estimate = np.stack(list(work.map(work.image, list(noisy[0]), 0.5)))[None]
     if np.ptp(estimate, axis=(2, 3)).any():  # Otherwise every component was only noise.
         cubes.refine(noisy, estimate, work.part(0.5), guide=True)
     return estimate

@@ -35,7 +35,18 @@ def weighted_mean(frame: NDArray[Float], weights: Doubles) -> NDArray[Float]:
     half = (weights / weights.sum())[reach:].astype(frame.dtype)
     result = np.empty(frame.shape, frame.dtype)
     line = np.empty(len(cols), frame.dtype)
-    _weighted_mean(np.require(frame, requirements="CW"), half, rows, cols, line, result)
+    _weighted_mean(np.require(frame, requirements=["C", "W"]), half, rows, cols, line, result)
+    return result
+
+
+def local_maximum(array: NDArray[Float]) -> NDArray[Float]:
+    """SciPy's ``maximum_filter(array, 3)``, by shifted slices."""
+    result = array.copy()
+    for axis in range(array.ndim):
+        lines = result.swapaxes(0, axis)
+        pairs = np.maximum(lines[1:], lines[:-1])
+        lines[:-1] = pairs
+        np.maximum(lines[1:], pairs, out=lines[1:])
     return result
 
 

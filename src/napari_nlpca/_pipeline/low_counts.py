@@ -19,7 +19,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_nlpca._noise.model import NoiseModel
-from napari_nlpca._patches.pixels import gaussian_mean
+from napari_nlpca._patches.pixels import gaussian_mean, local_maximum
 from napari_nlpca._pipeline.stabilise import Array
 
 # These constants are fitted by hand, on the `low_counts` benchmark.
@@ -63,7 +63,7 @@ class FewPhotons:
         """Take the estimate of `binned`, which all that follows needs."""
         self._coarse, self._pilot = coarse, _unbinned(coarse, self._photons.shape)
         # Levels far below zero photons mean a wrong offset, not darkness: their detail has to stay.
-        around = ndimage.maximum_filter(np.abs(coarse) / 4, 3)
+        around = local_maximum(np.abs(coarse) / 4)
         self._around = gaussian_mean(around, 1.5, 3)
 
     @property
@@ -94,8 +94,9 @@ class FewPhotons:
         need = self.weight * _spread(1 - _ramp(self._around, *_LARGE_SCALES), shape)
         missed = gaussian_mean(self._coarse - _binned(estimate), 0.8, 2)
         estimate += need * _unbinned(missed, shape)
-        sparse = _spread(1 - _ramp(self._around, *_ALL_SCALES), shape)
-        estimate += need * sparse * (pilot - estimate)
+        if self._around.min() < _ALL_SCALES[1]:
+            sparse = _spread(1 - _ramp(self._around, *_ALL_SCALES), shape)
+            estimate += need * sparse * (pilot - estimate)
         return self._dark + self._model.gain * estimate
 
 
@@ -136,7 +137,7 @@ def _spread(weights: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _interleaved(even: Array, odd: Array) -> Array:
-    lines = np.empty((2 * len(even), even.shape[1]))
+    lines = np.empty_like(even, shape=(2 * len(even), even.shape[1]))  # Transposed, if they are.
     lines[::2], lines[1::2] = even, odd
     return lines
 

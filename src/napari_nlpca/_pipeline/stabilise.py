@@ -129,7 +129,7 @@ class Anscombe:
 
 def _flat(values: Array) -> Array:
     """In the one layout that the kernels are compiled for."""
-    return np.require(values, np.float64, "CW").reshape(-1)
+    return np.require(values, np.float64, ["C", "W"]).reshape(-1)
 
 
 @functools.lru_cache(maxsize=16)
