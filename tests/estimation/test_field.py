@@ -150,3 +150,15 @@ def test_streaks_are_removed(rng, turn):
     smear = 5 * smeared(rng, scene.shape)
     error = turn(nl.denoise(turn(rng.normal(scene + smear, 12)))) - scene
     assert np.diff(error, axis=0).std() < 0.25 * np.diff(smear, axis=0).std()
+
+
+@pytest.mark.parametrize("period", [3, 4, 4.6])
+def test_a_grating_is_not_taken_for_directed_noise(rng, period):
+    frame = rng.normal(ndimage.gaussian_filter(SCENE, 3) / 25)
+    cells = Cells.of(frame[None])
+    assert cells.without_gratings(np.ones(len(RADIUS))) is cells
+    striped = Cells.of(frame[None] + np.sin(2 * np.pi * np.arange(frame.shape[1]) / period))
+    fine = RADIUS >= 0.2
+    assert striped.power.mean(axis=(0, 1, 2))[fine].max() > 15
+    left = striped.without_gratings(np.ones(len(RADIUS))).power.mean(axis=(0, 1, 2))
+    assert left[fine].max() < 2.5

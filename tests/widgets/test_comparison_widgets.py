@@ -56,7 +56,7 @@ def test_one_click_compares_every_method_and_one_more_adopts_one(session, noisy,
         expected = nl.denoise(noisy[0], method.name, preset="fast", strength=1.1)
         np.testing.assert_array_equal(tile.trial.pixels, expected)
         assert list(tile.trial.scores) == scores(clean[0], expected, np.ptp(clean))
-        assert tile.trial.scores.psnr > original.scores.psnr + 4
+        assert tile.trial.scores.psnr > original.scores.psnr + 5
         assert f" s, {tile.trial.check.verdict}" in tile.figures.value
         assert not tile.picture.native.icon().isNull()
 

@@ -95,28 +95,29 @@ class Expected:
         return cls(variance, model.correlation, floor + 1e-20)
 
     @functools.cached_property
-    def _power(self) -> Floats:
+    def power(self) -> Floats:
+        """At each frequency, for a variance of 1."""
         return np.maximum(expected_power(self.correlation), FLOOR / 5)
 
     @functools.cached_property
     def audible(self) -> Floats:
         """For each band, the share of its frequencies at which whitening does not hit its floor."""
         windows = _windows()[:, : len(BANDS)]
-        audible = self._power / np.hypot(self._power, FLOOR) @ windows / windows.sum(axis=0)
+        audible = self.power / np.hypot(self.power, FLOOR) @ windows / windows.sum(axis=0)
         return audible.astype(np.float32)
 
     @functools.cached_property
     def weights(self) -> Floats:
         """How much each band counts toward the strength: by its mean power."""
         windows = _windows()[:, : len(BANDS)]
-        power = self._power @ windows / windows.sum(axis=0)
+        power = self.power @ windows / windows.sum(axis=0)
         return (power / power.sum()).astype(np.float32)
 
     @functools.cached_property
     def _means(self) -> Floats:
         """Weights (frequency, band or direction) of means that are 1 for the expected power."""
-        weights = _windows() / np.hypot(self._power, FLOOR)[:, None]
-        return (weights / (self._power @ weights)).astype(np.float32)
+        weights = _windows() / np.hypot(self.power, FLOOR)[:, None]
+        return (weights / (self.power @ weights)).astype(np.float32)
 
     def ratios(self, cells: Cells) -> Floats:
         """Measured over expected power, along a last axis of the bands and then the directions."""
@@ -145,10 +146,8 @@ class Expected:
 
         It is the log of the mean over the geometric mean, less Euler's constant.
         """
-        chosen = (RADIUS > 0.15) & (self._power >= min(FLOOR, np.median(self._power)))
-        power = cells.power[..., chosen] / self._power[chosen].astype(np.float32) + np.float32(
-            1e-20
-        )
+        chosen = (RADIUS > 0.15) & (self.power >= min(FLOOR, np.median(self.power)))
+        power = cells.power[..., chosen] / self.power[chosen].astype(np.float32) + np.float32(1e-20)
         mean = np.full(chosen.sum(), 1 / chosen.sum(), np.float32)
         return np.log(power @ mean) - np.log(power) @ mean - np.float32(np.euler_gamma)
 
@@ -178,6 +177,7 @@ class Features(NamedTuple):
 
 def features(cells: Cells, expected: Expected) -> Features:
     """Describe every cell. The numbers here only lay out what is measured."""
+    cells = cells.without_gratings(expected.power)
     ratios = expected.ratios(cells)
     valid = cells.valid.astype(np.float32)
     bands, sectors = ratios[..., : len(BANDS)], ratios[..., len(BANDS) :]

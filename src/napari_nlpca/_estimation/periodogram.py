@@ -26,6 +26,8 @@ STEP = SIDE // 2
 FEWEST_CELLS = 36
 # Filled-in pixels repeat their neighbours. Derived: this share of them changes no power by over 6%.
 _MOST_BLANK = 0.03
+_LOBE = 3  # Derived: frequencies so many apart share nothing under the window.
+_PEAK = (0.5, 1.0)  # Derived: 2 and 4 standard errors of a mean log power, in the fewest cells.
 _BATCH = 512  # Fitted, for speed: the cells that are transformed at once.
 
 _WAVES = np.array(
@@ -85,6 +87,20 @@ class Cells:
         """The mean of each cell."""
         return _windowed(self.quarters)
 
+    def without_gratings(self, expected: Floats) -> Self:
+        """The same, less any narrow peak that most cells have above the `expected` power.
+
+        Noise may favour a direction or a band, but only a grating is strong at one frequency and
+        weak a little nearer to zero and a little further out.
+        """
+        power, live = self.power.reshape(-1, len(RADIUS)), np.flatnonzero(self.valid)
+        some = power[live[:: len(live) // _BATCH | 1]]
+        logs = np.log(some + np.float32(1e-20)).mean(axis=0) - np.log(expected)
+        heights = (logs - logs[_along_the_radius()].max(axis=0)) * (RADIUS * SIDE > _LOBE)
+        if not (excess := heights * np.interp(heights, _PEAK, (0, 1))).any():
+            return self
+        return dataclasses.replace(self, power=self.power * np.exp(-excess, dtype=np.float32))
+
     def mean_of(self, function: Callable[[Floats], Floats]) -> Floats:
         """The mean in each cell of a function of the level, such as the noise's variance."""
         return _windowed(function(self.quarters).astype(np.float32))
@@ -127,6 +143,16 @@ def _windowed(quarters: Floats) -> Floats:
         quarters = outer * (lines[:, :-3:2] + lines[:, 3::2])
         quarters += inner * (lines[:, 1:-2:2] + lines[:, 2:-1:2])
     return quarters
+
+
+@functools.cache
+def _along_the_radius() -> NDArray[np.intp]:
+    """For each frequency, those a lobe nearer to zero and a lobe further out."""
+    numbers = np.zeros((SIDE, SIDE), np.intp)
+    for waves in (-_WAVES, _WAVES):
+        numbers[tuple(waves.T % SIDE)] = np.arange(len(_WAVES))
+    steps = np.rint(_LOBE * _WAVES / np.maximum(RADIUS * SIDE, 1)[:, None]).astype(int)
+    return np.stack([numbers[tuple((_WAVES + way * steps).T % SIDE)] for way in (-1, 1)])
 
 
 @functools.cache

@@ -173,10 +173,14 @@ def _volume(noisy: Floats, work: Work) -> Floats:
     """The estimate of a few frames of (T, Z, Y, X): components across them, then patches."""
     if noisy.shape[:2] == (1, 1):
         return next(work.map(work.image, [noisy[0, 0]]))[None, None]
-    if len(noisy) > 1 or are_close(noisy[0]):
+    if len(noisy) > 1:
         estimate = slabs(noisy, work.part(0.5))
-        if len(noisy) == 1 and work.preset == "fast":
-            return estimate
+    elif are_close(noisy[0]):
+        if work.preset == "fast":
+            return slabs(noisy, work)
+        # As a guide to the patches, a rougher estimate does as well.
+        rough = work if work.preset == "best" else dataclasses.replace(work, preset="fast")
+        estimate = slabs(noisy, rough.part(0.5))
     else:  # Planes that lie far apart would only clutter each other's components.
         estimate = np.stack(list(work.map(work.image, list(noisy[0]), 0.5)))[None]
     if np.ptp(estimate, axis=(2, 3)).any():  # Otherwise every component was only noise.

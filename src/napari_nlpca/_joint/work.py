@@ -10,7 +10,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._methods.base import Method, Part, Runner, apply
+from napari_nlpca._methods.base import Method, Part, Runner, apply, filled
 
 Floats = NDArray[np.float32]
 Item = TypeVar("Item")
@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """The user's method, with its parameters filled in, their preset, and the threads."""
+    """The user's method, their preset, and the threads."""
 
     method: Method
     preset: str
@@ -41,7 +41,7 @@ class Work:
 
     def denoiser(self, frame: Floats) -> Floats:
         """The method alone. It counts for no progress: the item that calls it does."""
-        return apply(self.method, frame, Part(self.run, 0.0))
+        return apply(filled(self.method, self.preset), frame, Part(self.run, 0.0))
 
     def image(self, frame: Floats) -> Floats:
         """The method with all that surrounds it, for an image with white noise of variance 1."""

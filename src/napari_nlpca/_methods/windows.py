@@ -69,10 +69,8 @@ def slide(
 
     def spans(length: int) -> list[slice]:
         last = max(length - 2 * BORDER - window, 0)
-        starts = list(range(0, last, step))
-        if last and last - starts[-1] < step // 4:  # Stretching a window is cheaper than one more.
-            *starts, last = starts
-        elif last and narrowest:
+        starts = range(0, last, step)
+        if last and narrowest:
             last = min(starts[-1] + step, length - 2 * BORDER - narrowest)
         return [
             slice(start + BORDER if start else 0, start + BORDER + window if start < last else None)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_nlpca._methods.base import filled
 from napari_nlpca._noise.model import NoiseModel, cropped
 from napari_nlpca._parallel.pool import Task, run_tasks
 from napari_nlpca._parallel.progress import STEPS, Progress, stage
@@ -213,7 +212,7 @@ class JointRun:
 
         list(task.map(read, [frame for frame, _ in frames_in(wide, layout.outer_places)], 0.02))
         planes = bayer.PLANES if settings.bayer else [(ALL, ALL)]
-        work = Work(filled(settings.method, settings.preset), settings.preset, task)
+        work = Work(settings.method, settings.preset, task)
         for plane in planes if places else []:
             denoise_block(
                 frames[(..., *plane)],
