@@ -4,6 +4,7 @@ Every ratio compares the best of several interleaved runs. Run nothing else mean
 because peak memory is read from /proc.
 """
 
+import collections
 import functools
 import os
 import subprocess
@@ -17,11 +18,13 @@ from unittest import mock
 
 import imageio.v3 as iio
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import napari_nlpca as nl
 from napari_nlpca import _patches as patches
 
 from .classic import METHODS, add_noise, header, load, parser, row
+from .simulated_stacks import firing_cells
 
 SIGMA = 25
 denoise = functools.partial(nl.denoise, noise=SIGMA)
@@ -69,40 +72,66 @@ def each_method(clean: np.ndarray) -> None:
         row(title, alone / pair, large / small / 4, memory)
 
 
-def operations(noisy: np.ndarray) -> float:
-    """Floating-point operations in ACVA's matrix products and reductions, from their sizes."""
-    count, decompose, project, split = 0.0, patches.decompose, patches.project, patches.split
-
-    def decomposing(tile, groups, *args, **kwargs):
-        nonlocal count
-        components, m = decompose(tile, groups, *args, **kwargs), groups.patch**2
-        count += len(groups.corners) * m * (m + 1) + len(groups.sizes) * 4 / 3 * m**3
-        count += 2 * m**2 * len(components.variances)
-        return components
-
-    def projecting(tile, groups, components):
-        nonlocal count
-        there_and_back = 1 if len(groups.sizes) == 1 else 2  # K-means' features go one way.
-        count += 2 * there_and_back * groups.patch**2 * float(groups.sizes @ components.ranks)
-        return project(tile, groups, components)
-
-    def splitting(points, labels, parts, iterations, sample):
-        nonlocal count
+def operations(name: str, arguments: tuple, result: object) -> float:
+    """A kernel's useful floating-point operations, from the sizes of its products."""
+    if name == "split":
+        points, labels, parts, iterations, sample = arguments
         sizes = np.bincount(labels)
         visits = sizes + (iterations - 1) * np.minimum(sizes, parts * sample)
-        count += 2 * points.shape[1] * float(visits @ parts)
-        return split(points, labels, parts, iterations, sample)
+        return 2 * points.shape[1] * float(visits @ parts)
+    groups = arguments[1]
+    m = groups.pixels
+    if name == "decompose":  # The covariances, their reduction, and the vectors' way back.
+        count = len(groups.corners) * m * (m + 1) + len(groups.sizes) * 4 / 3 * m**3
+        return count + 2 * m**2 * len(result.variances)
+    return 2 * m * float(groups.sizes @ arguments[2].ranks)
 
-    with mock.patch.multiple(patches, decompose=decomposing, project=projecting, split=splitting):
-        denoise(noisy, workers=1)
-    return count
+
+def kernels(clean: np.ndarray) -> None:
+    """On one thread, against a large product on one thread."""
+    titles = {
+        "decompose": "Covariances and eigenvectors",
+        "split": "K-means",
+        "project": "Projection",
+        "aggregate": "Rebuilding and adding patches",
+    }
+    spent, counts = collections.Counter(), collections.Counter()
+
+    def counting(name, kernel, *arguments, **options):
+        start = time.perf_counter()
+        result = kernel(*arguments, **options)
+        spent[name] += time.perf_counter() - start
+        counts[name] += operations(name, arguments, result)
+        return result
+
+    noisy, square = add_noise(clean, SIGMA, 0), np.ones((1024, 1024), np.float32)
+    with threadpool_limits(1):
+        peak = 2 * 1024**3 / seconds(lambda: square @ square)[0]
+    wrapped = {name: functools.partial(counting, name, getattr(patches, name)) for name in titles}
+    with mock.patch.multiple(patches, **wrapped):
+        whole = seconds(lambda: [denoise(noisy, workers=1) for _ in range(5)], rounds=1)[0]
+    header("Kernel", "Share of the time", f"Share of a matrix product's {peak / 1e9:.0f} GFLOP/s")
+    for name, title in titles.items():
+        row(title, f"{spent[name] / whole:.0%}", f"{counts[name] / spent[name] / peak:.0%}")
+
+
+def movies() -> None:
+    rng = np.random.default_rng(0)
+    long = rng.poisson(firing_cells(rng, 3000)[0]).astype(np.uint16)
+    wide = rng.poisson(np.tile(firing_cells(rng, 300, 256)[0], (1, 2, 2))).astype(np.uint16)
+    run = functools.partial(nl.denoise, joint="T")
+    alone, pair = seconds(*(functools.partial(run, wide, workers=n) for n in (1, 2)), rounds=2)
+    few, many = seconds(lambda: run(long[:300]), lambda: run(long), rounds=2)
+    header('`joint="T"`', "Measured", "Target")
+    row("Two workers against one, 300x512x512", alone / pair, "1.8")
+    row("Time, 3000 frames of 128x128 against 300", many / few, "11")
 
 
 def default_method(data: Path, clean: np.ndarray) -> None:
     header("ACVA, `balanced`", "Measured", "Target")
     noisy = add_noise(clean, SIGMA, 0)
     crops = np.resize(clean.reshape(8, 64, 8, 64).swapaxes(1, 2), (1000, 64, 64))
-    stack, square = add_noise(crops, SIGMA, 0), np.ones((2048, 2048), np.float32)
+    stack = add_noise(crops, SIGMA, 0)
     whole, many = seconds(lambda: denoise(noisy), lambda: denoise(stack), rounds=3)
     ratio = many / stack.size / (whole / noisy.size)
     row("Time a pixel, 1000 frames of 64x64 against 512x512", ratio, "1.5")
@@ -115,12 +144,6 @@ def default_method(data: Path, clean: np.ndarray) -> None:
         )
         row(f"{scene}, blind against its model given", blind / given, "2")
         row(f"{scene}, blind against white noise given", blind / white, "2")
-    rate, peak = operations(noisy) / whole, 2 * 2048**3 / seconds(lambda: square @ square)[0]
-    row(
-        "Arithmetic, GFLOP/s",
-        f"{rate / 1e9:.0f}: {rate / peak:.0%} of a float32 matrix product's",
-        "",
-    )
 
     with tempfile.TemporaryDirectory() as cache:
         for title, target in (("empty", "30"), ("filled", "3")):
@@ -142,4 +165,6 @@ if __name__ == "__main__":
     folder = parser(__doc__).parse_args().data
     (boat,) = load(folder, "Set12", "boat")
     default_method(folder, boat)
+    kernels(boat)
+    movies()
     each_method(boat)

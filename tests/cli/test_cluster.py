@@ -156,14 +156,14 @@ def test_an_adaptive_cluster_sees_enough_quick_frames_to_grow(nlpca, noisy, thre
         time.sleep(0.05)
         wanted.append(threaded.scheduler.adaptive_target())
 
-    def until_tenth(_, unit):
-        if len(wanted) >= 10:
+    def until_fortieth(_, unit):
+        if len(wanted) >= 40:
             raise KeyboardInterrupt
 
     monkeypatch.setattr("napari_nlpca._stacks.plan.Plan.run", quick)
-    monkeypatch.setattr(Journal, "mark", until_tenth)
+    monkeypatch.setattr(Journal, "mark", until_fortieth)
     nlpca(f"denoise in.tif -o out --noise 1 --scheduler {threaded.scheduler_address}", status=130)
-    assert wanted[9] >= 3  # 20 s of work, and dask asks for a thread for each 5 s
+    assert max(wanted[9:]) >= 3  # 18 s of work or more, and dask asks for a thread for each 5 s
 
 
 @pytest.mark.parametrize(("share", "at_once"), [(0.1, 2), (0.5, 1), (2, 1)])

@@ -106,7 +106,12 @@ class Maker:
                     self.job.entry.path,
                     "changed while it was being denoised. Run again once it is complete.",
                 )
-            draft.finish(record, overwrite=self.job.overwrite, tick=self.workload.tick)
+            draft.finish(
+                record,
+                overwrite=self.job.overwrite,
+                tick=self.workload.tick,
+                meanwhile=lambda: None if output.is_labels else self._judge(draft),
+            )
         except BaseException:
             if journal.finished().any():
                 draft.release()
@@ -149,7 +154,6 @@ class Maker:
             self._store(draft, journal, lost, self.workload.tick)
             if len(absent()):
                 raise FileError(draft.folder, "loses what is stored in it. Choose another disk.")
-        self._judge(draft)
 
     def _take_up(self, draft: Draft, journal: Journal, record: dict[str, Any]) -> NDArray[np.intp]:
         """Continue the draft if that is safe, else begin it. Gives the units that are left."""
@@ -205,7 +209,7 @@ class Maker:
         if not plan.settings.strength:
             return
         try:
-            check = review(plan, image, draft.pixels)
+            check = review(plan, image, draft.pixels, self.workers)
             gain = held_out_gain(image, plan, workers=self.workers, progress=self.workload.tick)
         except (ValueError, ArithmeticError) as error:  # no reason to withhold the result
             self.report.warning(f"The result could not be judged: {error}")

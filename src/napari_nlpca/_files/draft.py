@@ -13,7 +13,7 @@ import os
 import shutil
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,7 @@ from napari_nlpca._stacks.tiles import tile_shape
 _IMAGE = "image"
 _FRAME_AXES = "YX"
 _DELETING_THREADS = 8
+_TICK = 0.05  # Seconds between reports while a result is completed.
 
 
 class Pixels(FileArray):
@@ -183,15 +184,33 @@ class Draft:
         *,
         overwrite: bool = False,
         tick: Callable[[], object] = lambda: None,
+        meanwhile: Callable[[], object] = lambda: None,
     ) -> Pixels | None:
-        """Give the result its metadata and its name. A Zarr result's pixels are returned."""
-        target = self.target
+        """Give the result its metadata and its name. A Zarr result's pixels are returned.
+
+        `meanwhile` is called while a copy waits for the disk, and may still read the pixels.
+        """
+        target, stopped = self.target, threading.Event()
+
+        def go_on() -> None:
+            if stopped.is_set():
+                raise CancelledError
+
+        def complete() -> Path:
+            with writing(target.path):
+                is_zarr = target.format == "ome-zarr"
+                return self._as_zarr(record) if is_zarr else self._as_copy(record, go_on)
+
+        with ThreadPoolExecutor(1, "nlpca-copy") as pool:
+            try:
+                completed = pool.submit(complete)
+                meanwhile()
+                while not wait([completed], _TICK).done:
+                    tick()
+            finally:
+                stopped.set()
+        whole = completed.result()
         with writing(target.path):
-            whole = (
-                self._as_zarr(record)
-                if target.format == "ome-zarr"
-                else self._as_copy(record, tick)
-            )
             check_free(target.path, overwrite=overwrite)
             if os.path.lexists(target.path) and (whole.is_dir() or target.path.is_dir()):
                 shutil.rmtree(self.folder / "replaced", ignore_errors=True)

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 from scipy.sparse.csgraph import connected_components
 
 from napari_nlpca._joint.work import Floats, Work
@@ -46,7 +46,7 @@ class Spectra:
         height, width = images.shape[-2:]
         if min(height, width) < _SMALLEST:
             return None
-        taper = np.outer(*(signal.windows.tukey(n + 2, 0.2)[1:-1] for n in (height, width)))
+        taper = np.outer(*(_tukey(n) for n in (height, width)))
         taper = (taper / math.sqrt(np.sum(taper**2))).astype(np.float32)
         tall, wide = (fft.next_fast_len(-(-n // 4), real=True) for n in (height, width))
         rows = np.r_[:tall, -tall:0]
@@ -67,6 +67,12 @@ class Spectra:
     @property
     def detail(self) -> NDArray[np.bool_]:
         return np.hypot(self.down, self.across) > 1 / _LONGEST_WAVE
+
+
+def _tukey(length: int) -> NDArray[np.float64]:
+    """1, but for a raised cosine over a tenth at each end. SciPy's takes a second to import."""
+    inward = np.minimum(np.arange(length), np.arange(length)[::-1]) + 1
+    return np.sin(np.pi / 2 * np.minimum(10 * inward / (length + 1), 1)) ** 2
 
 
 def power(spectra: Spectrum) -> Floats:

@@ -46,7 +46,7 @@ def find_clusters(
     layout = Layout.of(image.shape, axes, joint)
     _check_room(image, layout, out)
     models = channel_models(image, layout, noise, workers=workers, progress=progress)
-    tiles = Tiles(image, layout, models, joint)
+    tiles = Tiles(image, layout, models, joint, streamed=out is not None)
     run = _Passes(tiles, 1 if out is None else 2, workers, progress)
     if out is None:
         pixels = np.zeros(tiles.label_layout.shape, np.uint8)

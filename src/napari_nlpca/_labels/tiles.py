@@ -75,15 +75,24 @@ class Tiles:
     """An image, cut as its labels will be. Every tile gets the same transform."""
 
     def __init__(
-        self, image: Any, layout: Layout, models: Sequence[NoiseModel], joint: str = ""
+        self,
+        image: Any,
+        layout: Layout,
+        models: Sequence[NoiseModel],
+        joint: str = "",
+        *,
+        streamed: bool = True,
     ) -> None:
         self._image, self._layout, self.models = image, layout, models
         self.label_layout = without_channels(layout)
         self.units = Units(self.label_layout)
         self.pixels = math.prod(self.label_layout.shape)
         self._depth = self.label_layout.outer_axes.index("Z") if "Z" in joint else None
-        if self._depth is not None:  # Each plane serves several units, which follow each other.
-            self._plane = functools.lru_cache(len(_ALONG_Z) + 3)(self._plane)  # type: ignore[method-assign]
+        # A small image in memory is prepared once for all passes. In a volume, each plane serves
+        # several units, which follow each other.
+        small = not streamed and self.pixels * len(models) <= _SAMPLED_PIXELS
+        kept = None if small else 0 if self._depth is None else len(_ALONG_Z) + 3
+        self._plane = functools.lru_cache(kept)(self._plane)  # type: ignore[method-assign]
 
     def read(self, unit: Unit) -> Tile:
         """A unit's tile. In a volume, it is clustered with the planes beside it blended in."""
@@ -96,7 +105,8 @@ class Tiles:
             if 0 <= z < planes:
                 frame = (*unit.frame[:axis], z, *unit.frame[axis + 1 :])
                 other = self._plane(self.units.number(frame, unit.rows, unit.cols))
-                present = weight * (np.pad(other.live, _REACH, "reflect") | (z == unit.frame[axis]))
+                whole = z == unit.frame[axis] or other.live.all()
+                present = weight * (1 if whole else np.pad(other.live, _REACH, "reflect"))
                 sums += present * other.stable
                 weights += present
         return dataclasses.replace(tile, stable=sums / np.maximum(weights, 1))

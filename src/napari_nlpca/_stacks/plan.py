@@ -167,7 +167,7 @@ class Plan:
         else:
             run_tasks(work, chosen, write, workers=workers, progress=progress, passes=self.passes)
         if numbers is None:
-            review_if_suspect(self, image, out)
+            review_if_suspect(self, image, out, workers)
 
     def block(
         self,

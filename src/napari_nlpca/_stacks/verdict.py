@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_nlpca._noise.model import NoiseModel, cropped
+from napari_nlpca._parallel.pool import map_tasks
 from napari_nlpca._stacks.arrays import warn
 from napari_nlpca._stacks.axes import ALL, Layout
 from napari_nlpca._stacks.bayer import PLANES
@@ -41,26 +42,34 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    image: Any, denoised: Any, layout: Layout, models: Sequence[NoiseModel], *, bayer: bool
+    image: Any,
+    denoised: Any,
+    layout: Layout,
+    models: Sequence[NoiseModel],
+    *,
+    bayer: bool,
+    workers: int | None = None,
 ) -> list[Verdict]:
     """The verdict on each channel."""
     return [
-        _judge(list(_pairs(image, denoised, layout, channel, model, bayer)), layout, bayer)
+        _judge(list(_pairs(image, denoised, layout, channel, model, bayer)), layout, bayer, workers)
         for channel, model in enumerate(models)
     ]
 
 
-def review(plan: Plan, image: Any, denoised: Any) -> ResidualCheck:
+def review(plan: Plan, image: Any, denoised: Any, workers: int | None) -> ResidualCheck:
     """Judge all that `plan` made, and warn of what the user should know."""
     from napari_nlpca._pipeline.residual import worst
 
-    verdicts = judge(image, denoised, plan.layout, plan.models, bayer=plan.settings.bayer)
+    verdicts = judge(
+        image, denoised, plan.layout, plan.models, bayer=plan.settings.bayer, workers=workers
+    )
     for channel, verdict in enumerate(verdicts):
         _warn(plan, channel, verdict)
     return worst(verdict.check for verdict in verdicts)
 
 
-def review_if_suspect(plan: Plan, image: Any, denoised: Any) -> None:
+def review_if_suspect(plan: Plan, image: Any, denoised: Any, workers: int | None) -> None:
     """The warnings of `review`, at almost no cost where a quick look finds nothing."""
     from napari_nlpca._pipeline.leftover import may_be_wrong
 
@@ -70,7 +79,7 @@ def review_if_suspect(plan: Plan, image: Any, denoised: Any) -> None:
     for channel, model in enumerate(plan.models):
         pairs = list(_pairs(image, denoised, layout, channel, model, bayer, _QUICK_CROPS))
         if np.mean([may_be_wrong(*pair[1:]) for pair in pairs]) >= _MANY_FRAMES:
-            _warn(plan, channel, _judge(pairs, layout, bayer))
+            _warn(plan, channel, _judge(pairs, layout, bayer, workers))
 
 
 def _pairs(
@@ -89,13 +98,14 @@ def _pairs(
         yield _Pair(crop, crop.pixels[colour], after[colour], own)
 
 
-def _judge(pairs: list[_Pair], layout: Layout, bayer: bool) -> Verdict:
+def _judge(pairs: list[_Pair], layout: Layout, bayer: bool, workers: int | None) -> Verdict:
     from napari_nlpca._pipeline import residual
 
     middle = pairs[len(pairs) // 2]
     estimate = residual.second_opinion([pair.noisy for pair in pairs], middle.model)
-    checks = [
-        residual.check_frame(
+
+    def check_pair(pair: _Pair, _: object) -> ResidualCheck:
+        return residual.check_frame(
             pair.noisy,
             pair.denoised,
             pair.model,
@@ -106,8 +116,8 @@ def _judge(pairs: list[_Pair], layout: Layout, bayer: bool) -> Verdict:
                 1 + bayer,
             ),
         )
-        for pair in pairs
-    ]
+
+    checks = map_tasks(check_pair, pairs, workers=workers)
     check = residual.median(checks)
     weak = [number for number, each in enumerate(checks) if each.verdict == "too weak"]
     if len(weak) >= _MANY_FRAMES * len(checks) and check.verdict != "removes structure":
