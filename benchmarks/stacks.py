@@ -46,7 +46,8 @@ def timed(work):
 def quality(arguments):
     rng = np.random.default_rng(arguments.seed)
     calcium = simulated.firing_cells(rng)[0]
-    header("Simulated stack", "`joint`", "Best 3-D blur", "Frame by frame", "`fast`", "`balanced`")
+    columns = "Best 3-D blur", "Frame by frame", "`fast`", "`balanced`"
+    header("Simulated stack", "`joint`", *columns, *["`bm4d`"] * arguments.peers)
     for name, joint, truth in [
         ("Volume, 32 planes", "Z", simulated.volume(rng)),
         ("Calcium movie, 300 frames", "T", calcium),
@@ -57,6 +58,8 @@ def quality(arguments):
         noisy = rng.poisson(truth)
         results = [nl.denoise(noisy, axes=joint + "YX")]
         results += [nl.denoise(noisy, joint=joint, preset=p) for p in ("fast", "balanced")]
+        if arguments.peers:
+            results.append(by_bm4d(noisy))
         scores = [max(psnr(truth, each) for each in blurs(noisy))]
         scores += [psnr(truth, each) for each in results]
         row(name, joint, *(f"{score:.2f}" for score in scores))
@@ -69,9 +72,11 @@ def real(arguments):
         movie = tifffile.imread(path)[:48].astype(float)
         before, middle, after = movie[::3], movie[1::3], movie[2::3]
         results = [nl.denoise(middle, joint=joint) for joint in ("", "T")]
+        if arguments.peers:
+            results.append(by_bm4d(middle))
         errors = [np.mean((each - before) * (each - after)) for each in results]
         scores = 10 * np.log10(np.ptp(before.mean(axis=0)) ** 2 / np.array(errors))
-        row(f"`{path.stem}`, held out", "T", *(f"{score:.2f}" for score in scores), "")
+        row(f"`{path.stem}`, held out", "T", *[*(f"{score:.2f}" for score in scores), ""][:3])
     scores = []
     for path in sorted(data.glob("microscopy/FMD/gt/*.png")):
         frames = sorted(data.glob(f"microscopy/FMD/noisy/{path.stem}_*"))

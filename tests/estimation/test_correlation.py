@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage, signal
 from skimage import data, transform
 
+import napari_nlpca as nl
 from napari_nlpca._estimation.blocks import Blocks, expected_power, frequencies
 from napari_nlpca._estimation.estimate import fit_noise
 
@@ -93,9 +94,16 @@ def test_white_noise_on_a_texture_stays_white(rng, name, sigma):
         assert model.correlation is not None
         return
     assert np.std(np.log(expected_power(model.correlation, (8, 8)))) <= 0.25 * (name == "checks")
-    # The photograph of grass has a grain of its own.
-    allowed = 0.5 if (name, sigma) == ("grass", 10) else 0.1
+    # The photograph of grass has a grain of its own, and strong checks leave no block flat.
+    allowed = {("grass", 10): 0.5, ("checks", 10): 0.25}.get((name, sigma), 0.1)
     assert np.sqrt(model.variance(frame.mean())) == pytest.approx(sigma, rel=allowed)
+
+
+def test_checks_come_out_nearly_as_well_blind_as_with_the_noise_given(rng):
+    clean = TEXTURES["checks"](rng)
+    noisy = rng.normal(clean, 10)
+    blind, given = (np.std(nl.denoise(noisy, noise=noise) - clean) for noise in (None, 10))
+    assert blind < 1.35 * given < 1.2
 
 
 @pytest.mark.parametrize("sigma", [2, 5])

@@ -67,6 +67,16 @@ def test_spots_keep_their_flux_and_position_by_default(rng, noise, width):
     assert rms(result[~aperture]) < 2.5
 
 
+def test_faint_spots_keep_most_of_their_flux_by_default():
+    y, x = np.indices((24, 24)) - 12
+    radius = np.tile(np.hypot(y, x), (12, 12))
+    spots = 3 * np.exp(-(radius**2) * 4 * np.log(2) / 2.5**2)
+    noisy = np.array([np.random.default_rng(seed).normal(spots, 1) for seed in range(4)])
+    result = nl.denoise(noisy, noise=1.0)
+    assert result[:, radius < 3.75].sum() > 0.7 * 4 * spots.sum()
+    assert rms(result[:, radius > 6]) < 0.08
+
+
 def test_there_are_no_seams_no_grid_and_no_worse_border(denoise, rng):
     clean = np.add.outer(np.arange(160), np.arange(160)) * 0.1
     error = denoise(rng.normal(clean, 1), noise=1) - clean

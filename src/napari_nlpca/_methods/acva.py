@@ -20,13 +20,16 @@ if TYPE_CHECKING:
 _HALF_WIDTHS = np.array([2, 4, 7], np.int32)  # H of the ICI rule
 _CONFIDENCE = 1.0  # Gamma of Eq. 11
 _BETA = 0.7  # of Eq. 17
-# Fitted: a cluster's covariance is that of at most so many patches for each pixel of one. More
-# would overlap each other, and lower the edge of Eq. 7 to where noise passes it as faint ripples.
-_SAMPLE = 20
-# Fitted on ramps and textures, in place of the paper's margin: components fade in over this many
-# edges above the edge, and over e times fewer for every so many that the cluster has. A smooth
+# Fitted: a cluster's covariance is that of at most so many patches. Fewer are quicker, but raise
+# the edge of Eq. 7 above the components of faint spots.
+_SAMPLE = 3072
+# Fitted on ramps and textures, in place of the paper's margin: rough components fade in over this
+# many edges above the edge, and over e times fewer for every so many that the cluster has. A smooth
 # cluster's weakest component is often noise, and a textured one's seldom.
-_FADE, _FADE_RANK = 1.5, 4.0
+_FADE, _FADE_RANK = 2.0, 4.0
+# Fitted on ramps and at low counts: the roughness between which a component comes to count as
+# rough. Noise has 1 on average, and faint structure mostly far less.
+_ROUGH = (0.4, 0.8)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -93,7 +96,7 @@ class Acva(Method):
 
 def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> patches.Estimates:
     """The paper's filter, for clusters of patches of any shape."""
-    sample = groups.thinned(_SAMPLE * groups.pixels)
+    sample = groups.thinned(_SAMPLE)
     edges = np.maximum(noise_edge(groups), noise_edge(sample) / np.float32(paper.EDGE_MARGIN))
     edges *= np.float32(rank_margin)
     components = patches.decompose(tile, sample, edges)  # Eq. 7
@@ -101,11 +104,24 @@ def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> 
     patches.local_wiener(  # Eqs. 11-16
         bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()
     )
-    widths = _FADE * np.exp(components.ranks.astype(np.float32) / -_FADE_RANK)
+    widths = np.zeros_like(bands.variances)
+    widths[bands.variances != 0] = np.interp(_roughness(components, groups), _ROUGH, (0, _FADE))
+    widths *= np.exp(components.ranks / -_FADE_RANK)[bands.groups, None]
     heights = bands.variances / edges[bands.groups, None] - 1
-    gains = np.clip(heights / np.maximum(widths[bands.groups, None], 1e-6), 0, 1)
+    gains = np.clip(heights / np.maximum(widths, 1e-6), 0, 1)
     patches.scale(bands.coefficients, bands.bounds, gains)
     return patches.aggregate(tile.shape, groups, components, bands, 1, taper(groups.patch))
+
+
+def _roughness(components: patches.Components, groups: patches.Groups) -> Frame:
+    """Half the mean square step between a component's neighbouring pixels, over its mean square."""
+    side = groups.patch
+    squares = components.vectors[:, : groups.pixels].reshape(
+        -1, groups.pixels // side**2, side, side
+    )
+    steps = squares[:, :, 1:] - squares[:, :, :-1], squares[..., 1:] - squares[..., :-1]
+    down, across = (np.einsum("ijkl,ijkl->i", step, step) for step in steps)
+    return np.asarray((down + across) * (side / (side - 1) / 4))
 
 
 @functools.cache
