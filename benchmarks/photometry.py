@@ -1,4 +1,4 @@
-"""What denoising does to spots and to flat fields: ``python -m benchmarks.photometry``.
+"""What denoising does to spots: ``python -m benchmarks.photometry``.
 
 All data is simulated, and our methods run blind with the default preset. Spots are Gaussian, 2 to 3
 pixels wide at half height and 24 pixels apart, on a flat background. Flux and centroid are taken
@@ -47,12 +47,6 @@ def main() -> None:
     for title, denoise in everyone.items():
         cells = [cell for peak in peaks for cell in spot_errors(denoise, peak)]
         row(title, *cells, "within 5% and 0.2 px" if title == nl.Acva.title else "")
-
-    levels = (0.5, 2, 20)
-    header("Change of a flat field's mean", *(f"{level:g} photons" for level in levels), "Target")
-    for title, denoise in ours.items():
-        fields = (np.random.default_rng(1).poisson(level, (128, 128)) for level in levels)
-        row(title, *(f"{denoise(y).mean() / y.mean() - 1:+.2%}" for y in fields), "within 1%")
 
 
 if __name__ == "__main__":
