@@ -31,7 +31,7 @@ def test_what_is_not_a_small_text_file_is_refused(tmp_path):
     ("text", "cause"),
     [
         ("", "not valid JSON"),
-        ('{"a": 1,\n}', "line 2"),
+        ('{"a": 1\n"b": 2}', "line 2"),
         ('{"a": 1, "a": 2}', "'a' appears twice"),
         ("[" * (MAX_NESTING + 1) + "]" * (MAX_NESTING + 1), "nested"),
         ("[" * 100_000, "nested"),

@@ -17,6 +17,8 @@ from napari_nlpca._files import open_image
 QUICK = "--noise 10 --preset fast"
 KEPT = ("PatientName", "StudyInstanceUID", "FrameOfReferenceUID", "PixelSpacing", "InstanceNumber")
 KEPT += ("ImagePositionPatient", "ImageOrientationPatient", "RescaleSlope", "RescaleIntercept")
+# mrcfile reads a header in a way that NumPy 2.5 deprecates.
+read_by_mrcfile = pytest.mark.filterwarnings("ignore:Setting the dtype:DeprecationWarning")
 
 
 def scan(path, stored, syntax=uid.ImplicitVRLittleEndian, **attributes):
@@ -127,6 +129,7 @@ def test_neither_format_is_written_unasked(nlpca, ct):
     assert sorted(path.name for path in Path("out").iterdir()) == ["ct.ome.tif", "map.ome.tif"]
 
 
+@read_by_mrcfile
 @pytest.mark.parametrize("order", "<>")
 def test_a_tilt_series_keeps_its_header_and_its_angles(nlpca, noisy, order):
     stack, angles = noisy().astype(f"{order}i2"), np.array([-300, 0, 300], f"{order}i2")
@@ -147,6 +150,7 @@ def test_a_tilt_series_keeps_its_header_and_its_angles(nlpca, noisy, order):
     assert open_image("again.st").record["run"]["input"] == "out"
 
 
+@read_by_mrcfile
 @pytest.mark.parametrize(
     ("axes", "shape", "kind"),
     [("ZYX", (3, 8, 9), 1), ("TYX", (3, 8, 9), 0), ("ZTYX", (3, 2, 8, 9), 401), ("YX", (8, 9), 0)],

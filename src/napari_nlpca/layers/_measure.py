@@ -215,5 +215,6 @@ def _pixel_size(steps: Sequence[tuple[float, str | None]]) -> tuple[float, str]:
         if all(length.check("[length]") for length in lengths):
             unit = lengths[-1].units
             size = math.prod(length.m_as(unit) for length in lengths)
-            return float(size), f"{unit ** len(steps):~P}"
+            symbol = f"{unit ** len(steps):~P}"  # Which mu it has depends on Pint's version.
+            return float(size), symbol.replace("\N{GREEK SMALL LETTER MU}", "\N{MICRO SIGN}")
     return 1.0, "pixel"
