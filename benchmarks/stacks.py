@@ -76,7 +76,8 @@ def real(arguments):
             results.append(by_bm4d(middle))
         errors = [np.mean((each - before) * (each - after)) for each in results]
         scores = 10 * np.log10(np.ptp(before.mean(axis=0)) ** 2 / np.array(errors))
-        row(f"`{path.stem}`, held out", "T", *[*(f"{score:.2f}" for score in scores), ""][:3])
+        peer = f"`bm4d` {scores[2]:.2f}" if arguments.peers else ""
+        row(f"`{path.stem}`, held out", "T", f"{scores[0]:.2f}", f"{scores[1]:.2f}", peer)
     scores = []
     for path in sorted(data.glob("microscopy/FMD/gt/*.png")):
         frames = sorted(data.glob(f"microscopy/FMD/noisy/{path.stem}_*"))
@@ -94,8 +95,9 @@ def real(arguments):
 
             results.append(255 * bm3d.bm3d_rgb(noisy / 255, 25 / 255))
         scores.append([psnr(truth, each, 255) for each in results])
-    cells = [f"{score:.2f}" for score in np.mean(scores, axis=0)]
-    row("Colour photographs, simulated sigma 25", "S", *[*cells, ""][:3])
+    means = np.mean(scores, axis=0)
+    peer = f"`bm3d_rgb` {means[2]:.2f}" if arguments.peers else ""
+    row("Colour photographs, simulated sigma 25", "S", f"{means[0]:.2f}", f"{means[1]:.2f}", peer)
 
 
 def transients(truth, masks, spikes, result):

@@ -105,7 +105,8 @@ def filter_clusters(tile: Frame, groups: patches.Groups, rank_margin: float) -> 
         bands.coefficients, bands.bounds, _HALF_WIDTHS, _CONFIDENCE, *suboptimal_gain()
     )
     widths = np.zeros_like(bands.variances)
-    widths[bands.variances != 0] = np.interp(_roughness(components, groups), _ROUGH, (0, _FADE))
+    used = bands.variances != 0  # The columns that hold a component, in the components' order.
+    widths[used] = np.interp(_roughness(components, groups), _ROUGH, (0, _FADE))
     widths *= np.exp(components.ranks / -_FADE_RANK)[bands.groups, None]
     heights = bands.variances / edges[bands.groups, None] - 1
     gains = np.clip(heights / np.maximum(widths, 1e-6), 0, 1)
